@@ -1,0 +1,226 @@
+/** Collects items, cuts them into batches, and hands each caller its own answer. */
+import * as Cause from "effect/Cause"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Schedule from "effect/Schedule"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { BatchError } from "./Errors.ts"
+import { Failed as FailedSlot, foldRules, foldRun, sinkRun } from "./internal/batching/answers.ts"
+import { drain } from "./internal/batching/closing.ts"
+import { effectBatchRules, effectWiring, erased } from "./internal/batching/effectWiring.ts"
+import { Engine } from "./internal/batching/engine.ts"
+import { type Run, settingsOf } from "./internal/batching/settings.ts"
+import { through as streamThrough } from "./internal/batching/through.ts"
+import { waitFor } from "./internal/caller.ts"
+import { cleared, labelOf } from "./internal/errors.ts"
+import { allOrFirstFailure, gather } from "./internal/gather.ts"
+import { currentHost } from "./internal/host.ts"
+import { insideOf, withInside } from "./internal/insides.ts"
+import { check, table, type Table } from "./internal/options.ts"
+import type * as Limiter from "./Limiter.ts"
+import type { Window } from "./Window.ts"
+
+/** Turns many items into few calls of `run`. */
+export interface Batcher<in I, out A, out E = never> {
+  /** Waits for the item's own answer. If the caller leaves first, the item is not sent. */
+  readonly submit: (item: I) => Effect.Effect<A, E | BatchError>
+  /** Waits for all the answers, in input order, or fails with the first failure in that order. */
+  readonly submitAll: (items: Iterable<I>) => Effect.Effect<Array<A>, E | BatchError>
+  /** Returns once the item is accepted. From then on it reaches `run` successfully, or it reaches `onError`. */
+  readonly push: (item: I) => Effect.Effect<void, BatchError>
+  /** Returns once all the items are accepted. */
+  readonly pushAll: (items: Iterable<I>) => Effect.Effect<void, BatchError>
+  /** Ends every window, and waits for all that was accepted before it. The limits and a pause still apply. */
+  readonly flush: Effect.Effect<FlushResult>
+  /** Starts no more batches. Items are still accepted, and running batches go on. */
+  readonly pause: Effect.Effect<void>
+  /** Ends a pause. */
+  readonly resume: Effect.Effect<void>
+  /** Fails all that waits or runs with `Cancelled`. It stays usable. */
+  readonly clear: Effect.Effect<void>
+  /** Changes how many batches may run at once; with a shared `limiter`, for all who share it. */
+  readonly setConcurrency: (concurrency: number) => Effect.Effect<void>
+  /** The counts at this moment. */
+  readonly stats: Effect.Effect<Stats>
+}
+
+/** Why a batch left. */
+export type Trigger = "size" | "weight" | "window" | "flush" | "close" | "retry" | "isolate" | "heartbeat"
+
+/** What `run` is told of its batch. */
+export interface Batch {
+  /** What `partition` gave for its items. */
+  readonly partition: unknown
+  /** 1 the first time that these items are sent. */
+  readonly attempt: number
+  readonly trigger: Trigger
+}
+
+/** What `onEvent` is told. `BufferEmpty` means that nothing waits; `Drained`, that nothing runs either. */
+export type Event =
+  | ({ readonly _tag: "BatchStarted"; readonly size: number } & Batch)
+  | ({
+      readonly _tag: "BatchSucceeded"
+      readonly size: number
+      readonly millis: number
+      readonly failed: number
+    } & Batch)
+  | ({ readonly _tag: "BatchFailed"; readonly size: number; readonly millis: number; readonly error: unknown } & Batch)
+  | { readonly _tag: "BufferEmpty" }
+  | { readonly _tag: "Drained" }
+
+/** What became of the items that had no outcome yet when `flush` was called. */
+export interface FlushResult {
+  readonly succeeded: number
+  readonly failed: number
+}
+
+/** What a batcher is doing. */
+export interface Stats extends Limiter.Stats {
+  readonly paused: boolean
+}
+
+/** What happens to an item for which there is no room. */
+export type Overflow = "wait" | "fail" | "dropOldest" | "dropNewest"
+
+/** The options that batchers and loaders take alike, in Effect code and in Promise code. */
+export interface CommonOptions<I, E> extends Limiter.Options {
+  /** Items in one batch. 1,000 by default. A full batch does not wait for its window. */
+  readonly maxSize?: number | undefined
+  /** A second cap, such as bytes. An item over `max` fails alone. */
+  readonly weight?: { readonly of: (item: I) => number; readonly max: number } | undefined
+  /** Items of different partitions never share a batch, an execution or a cache entry. Compared by value. */
+  readonly partition?: ((item: I) => unknown) | undefined
+  /** Halves a failed batch until the items that fail it stand alone. `run` must be idempotent or all-or-nothing. */
+  readonly isolate?: boolean | ((error: E | BatchError) => boolean) | undefined
+  /** Items that are accepted and not yet running. 100,000 by default. */
+  readonly capacity?: number | undefined
+  /** What happens beyond `capacity`. `"wait"` by default. */
+  readonly overflow?: Overflow | undefined
+  /** How long closing waits for accepted work. 30 seconds by default. */
+  readonly closeTimeout?: Duration.Input | undefined
+}
+
+/** All options but `run`. Each of the five that can need services has a type parameter of its own for them. */
+export interface Tuning<
+  I,
+  E,
+  RWindow = never,
+  RLimiter = never,
+  RRetry = never,
+  RError = never,
+  REvent = never
+> extends CommonOptions<I, E> {
+  /** When a batch that is not full leaves. `Window.tick` by default; a duration means `Window.fixed`. */
+  readonly window?: Window<RWindow> | Duration.Input | undefined
+  /** Limits that are shared with others. It stands in for `concurrency`, `rate`, `gap`, `timeout` and `maxWait`. */
+  readonly limiter?: Limiter.Limiter | Effect.Effect<Limiter.Limiter, never, RLimiter> | undefined
+  /** Sends the items that failed again. `run` must be idempotent or all-or-nothing. */
+  readonly retry?: Schedule.Schedule<unknown, E | BatchError, never, RRetry> | undefined
+  /** Receives each pushed item that failed or was dropped. By default the failure is logged. */
+  readonly onError?:
+    | ((cause: Cause.Cause<E | BatchError>, items: ReadonlyArray<I>) => Effect.Effect<unknown, unknown, RError> | void)
+    | undefined
+  /** Is told what the batcher does. Nothing waits for it. */
+  readonly onEvent?: ((event: Event) => Effect.Effect<unknown, unknown, REvent> | void) | undefined
+}
+
+/** A slot of `run`'s answer that fails its item. */
+export type Failed<E> = FailedSlot<E>
+
+/** Put this in a slot of `run`'s answer to fail that item alone. */
+export const fail = <E>(error: E): Failed<E> => new FailedSlot(Cause.fail(error))
+
+/** The `run` of `make`: one answer for each item, by position. */
+export interface Answering<I, A, E, ESlot, R> {
+  readonly run: (items: ReadonlyArray<I>, batch: Batch) => Effect.Effect<ReadonlyArray<A | Failed<ESlot>>, E, R>
+}
+
+/** The `run` of `sink`, whose result is ignored. */
+export interface Consuming<I, E, R> {
+  readonly run: (items: ReadonlyArray<I>, batch: Batch) => Effect.Effect<unknown, E, R>
+}
+
+/** The functions of `fold`. */
+export interface Folding<I, S, E, R> {
+  /** Makes an empty state, for each call of `run`. */
+  readonly initial: () => S
+  /** Gives the state with the item in it. It may change `state`. If it throws, that item fails alone. */
+  readonly add: (state: S, item: I) => S
+  readonly run: (state: S, batch: Batch) => Effect.Effect<unknown, E, R>
+}
+
+const batcherOptions = table(effectBatchRules, "run")
+const foldOptions = table({ ...effectBatchRules, ...foldRules }, "run", "initial", "add")
+
+const build = Effect.fnUntraced(function* <I, A, E, R>(
+  rules: Table,
+  options: Tuning<I, E, R, R, R, R, R>,
+  run: () => Run<I, A, E>
+): Effect.fn.Return<Batcher<I, A, E>, never, R | Scope.Scope> {
+  const label = labelOf("Batcher", options?.name)
+  check(label, rules, options)
+  const engine = new Engine(
+    settingsOf(yield* currentHost<R>(), label, options, yield* effectWiring(label, options, run()))
+  )
+  yield* Effect.addFinalizer(() => drain(engine))
+  return withInside<Batcher<I, A, E>>(engine, {
+    submit: (item) => waitFor((caller) => engine.join(item, caller)),
+    submitAll: (items) => waitFor((caller) => gather(engine, items, caller, allOrFirstFailure)),
+    push: (item) => waitFor((caller) => engine.push([item], caller)),
+    pushAll: (items) => waitFor((caller) => engine.push(items, caller)),
+    flush: waitFor((caller) => engine.flush(caller)),
+    pause: Effect.sync(() => engine.pause()),
+    resume: Effect.sync(() => engine.resume()),
+    clear: Effect.sync(() => engine.cancel(cleared(label))),
+    setConcurrency: (concurrency) => Effect.sync(() => engine.settings.turns.setConcurrency(concurrency)),
+    stats: Effect.sync(() => engine.stats)
+  })
+})
+
+/** Builds a batcher. When the scope closes, it sends what it has accepted and waits for that. */
+export const make = <
+  I,
+  A,
+  E = never,
+  ESlot = never,
+  R = never,
+  R1 = never,
+  R2 = never,
+  R3 = never,
+  R4 = never,
+  R5 = never
+>(
+  options: Answering<I, A, E, ESlot, R> & Tuning<I, NoInfer<E | ESlot>, R1, R2, R3, R4, R5>
+): Effect.Effect<Batcher<I, A, E | ESlot>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<I, A, E | ESlot, R | R1 | R2 | R3 | R4 | R5>(batcherOptions, options, () => erased(options.run))
+
+/** Builds a batcher whose `run` has no answers, such as a bulk insert. */
+export const sink = <I, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+  options: Consuming<I, E, R> & Tuning<I, NoInfer<E>, R1, R2, R3, R4, R5>
+): Effect.Effect<Batcher<I, void, E>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<I, void, E, R | R1 | R2 | R3 | R4 | R5>(batcherOptions, options, () => sinkRun<I, E>(erased(options.run)))
+
+/** Builds a sink whose `run` gets its batch gathered into a state of your own. */
+export const fold = <I, S, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+  options: Folding<I, S, E, R> & Tuning<I, NoInfer<E>, R1, R2, R3, R4, R5>
+): Effect.Effect<Batcher<I, void, E>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<I, void, E, R | R1 | R2 | R3 | R4 | R5>(foldOptions, options, () =>
+    foldRun(options.initial, options.add, erased(options.run))
+  )
+
+/** The options of `through`. */
+export interface ThroughOptions {
+  /** How many items may be submitted and not yet emitted. Four full batches by default. */
+  readonly ahead?: number | undefined
+}
+
+/**
+ * Submits a stream's items and emits their answers, in order. The source is pulled no faster than the answers are
+ * taken. The first item that fails ends the stream, after the answers before it.
+ */
+export const through =
+  <I, A, E>(batcher: Batcher<I, A, E>, options: ThroughOptions = {}) =>
+  <E2, R>(source: Stream.Stream<I, E2, R>): Stream.Stream<A, E | E2 | BatchError, R> =>
+    streamThrough(source, insideOf("Batcher.through", "batcher", batcher, Engine<I, A, E>, "a Batcher"), options)

@@ -1,0 +1,61 @@
+/** One execution for all concurrent callers of a key. Nothing is remembered once it has ended. */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { BatchError } from "./Errors.ts"
+import { waitFor } from "./internal/caller.ts"
+import { Deduper } from "./internal/deduper.ts"
+import { cleared } from "./internal/errors.ts"
+import { currentHost } from "./internal/host.ts"
+import type * as Limiter from "./Limiter.ts"
+
+/** Shares the calls of one function. */
+export interface Dedupe<in I, out A, out E = never> {
+  /** Joins the execution for this input's key, or starts one. It is interrupted when its last caller leaves. */
+  readonly call: (input: I) => Effect.Effect<A, E | BatchError>
+  /** Makes the next call start anew. Those who wait already keep their execution. */
+  readonly forget: (input: I) => Effect.Effect<void>
+  /** Restarts the timeout of the execution under way. */
+  readonly extend: (input: I) => Effect.Effect<void>
+  /** Interrupts all executions; their callers get `Cancelled`. It stays usable. */
+  readonly clear: Effect.Effect<void>
+  /** The counts at this moment. */
+  readonly stats: Effect.Effect<Stats>
+}
+
+/** The options of `make`. */
+export interface Options<I, A, E, R> {
+  /** The work to share. It sees the services of the place where the Dedupe was built. */
+  readonly run: (input: I) => Effect.Effect<A, E, R>
+  /** Shown in errors and metrics. */
+  readonly name?: string | undefined
+  /** What makes two inputs the same. By default the input itself, compared by value. */
+  readonly key?: ((input: I) => unknown) | undefined
+  /** How long one execution may take. 60 seconds by default. */
+  readonly timeout?: Duration.Input | undefined
+}
+
+/** What a Dedupe is doing. Executions start at once, so `waiting` is 0. */
+export interface Stats extends Limiter.Stats {
+  /** Calls so far that joined another's execution. */
+  readonly deduped: number
+}
+
+/** Builds a Dedupe. When the scope closes, its executions are interrupted and their callers get `Closed`. */
+export const make = <I, A, E = never, R = never>(
+  options: Options<I, A, E, R>
+): Effect.Effect<Dedupe<I, A, E>, never, R | Scope.Scope> =>
+  Effect.flatMap(currentHost<R>(), (host) => {
+    // The host has `R`.
+    const deduper = new Deduper<I, A, E>(host, options, (input) => options.run(input) as Effect.Effect<A, E>)
+    return Effect.as(
+      Effect.addFinalizer(() => deduper.close()),
+      {
+        call: (input) => waitFor((caller) => deduper.join(input, caller)),
+        forget: (input) => Effect.sync(() => deduper.forget(input)),
+        extend: (input) => Effect.sync(() => deduper.extend(input)),
+        clear: Effect.sync(() => deduper.cancel(cleared(deduper.label))),
+        stats: Effect.sync(() => deduper.stats)
+      } satisfies Dedupe<I, A, E>
+    )
+  })

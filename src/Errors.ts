@@ -1,0 +1,39 @@
+/**
+ * The errors that this library adds to your own. Their messages name the service and the cause, and never hold a key
+ * or a value.
+ */
+import * as Schema from "effect/Schema"
+
+/** A call got no answer, for a reason of the library's. `Effect.catchReason("BatchError", tag, …)` handles one reason. */
+export class BatchError extends Schema.TaggedError<BatchError>()("BatchError", {
+  message: Schema.String,
+  reason: Schema.Union([
+    Schema.TaggedStruct("RunTimeout", { millis: Schema.Number }),
+    Schema.TaggedStruct("WaitTimeout", { millis: Schema.Number }),
+    Schema.TaggedStruct("BadResult", { expected: Schema.Number, received: Schema.optionalKey(Schema.Number) }),
+    Schema.TaggedStruct("Overloaded", { capacity: Schema.Number }),
+    Schema.TaggedStruct("TooHeavy", { weight: Schema.Number, max: Schema.Number }),
+    Schema.TaggedStruct("Cancelled", {}),
+    Schema.TaggedStruct("Closed", {}),
+    Schema.TaggedStruct("Cycle", {})
+  ])
+}) {}
+
+/** A cache store did not carry out a call. Loads never fail with it; `prime` and the invalidations can. */
+export class CacheError extends Schema.TaggedError<CacheError>()("CacheError", {
+  message: Schema.String,
+  cause: Schema.optionalKey(Schema.Unknown),
+  /** The keys whose values the codec refused. When this is set, the store works and all other entries were written. */
+  unencodable: Schema.optionalKey(Schema.Array(Schema.String))
+}) {}
+
+/** An option or an argument is unknown or out of range. A defect in Effect code; thrown by the Promise constructors. */
+export class InvalidOptions extends Schema.TaggedError<InvalidOptions>()("InvalidOptions", {
+  message: Schema.String,
+  option: Schema.String
+}) {}
+
+/** A key or a partition cannot be compared by value. A defect for the one caller that passed it. */
+export class InvalidKey extends Schema.TaggedError<InvalidKey>()("InvalidKey", {
+  message: Schema.String
+}) {}

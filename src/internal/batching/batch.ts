@@ -1,0 +1,129 @@
+/** The records that move through the engine: an entry is one item, and a batch is the entries of one call of `run`. */
+import type * as Tracer from "effect/Tracer"
+import type { Batch as Facts, Trigger } from "../../Batcher.ts"
+import type { BatchError } from "../../Errors.ts"
+import type { Caller, Seat } from "../caller.ts"
+import type { Execution } from "../execution.ts"
+import type { Cancel } from "../host.ts"
+import type { KeyId } from "../key.ts"
+import { type Link, List } from "../list.ts"
+import type { Epoch } from "./ledger.ts"
+import type { Recovery } from "./recovery.ts"
+
+export interface Partition {
+  readonly id: KeyId
+  readonly value: unknown
+}
+
+export const NO_PARTITION: Partition = { id: 0, value: undefined }
+
+/** An entry's place in the order of arrival across all batches. */
+export interface Arrival<I, A, E> extends Link {
+  readonly entry: Entry<I, A, E>
+}
+
+/** What only some entries need. It is apart so that the common entry stays small. */
+export class Extras<I, A, E> {
+  partition = NO_PARTITION
+  weight = 0
+  /** When a caller joined a batch that was due already. Its `maxWait` counts from then. */
+  joinedAt = -Infinity
+  arrival: Arrival<I, A, E> | undefined = undefined
+  /** The span that pushed the item. */
+  span: Tracer.AnySpan | undefined = undefined
+}
+
+export class Entry<I, A, E> implements Link, Seat {
+  prev: this | undefined = undefined
+  next: this | undefined = undefined
+  /** The batch that holds it. Unset before it is accepted and after it has its outcome. */
+  batch: Batch<I, A, E> | undefined = undefined
+  /** Set while the ledger counts it. */
+  epoch: Epoch | undefined = undefined
+  extras: Extras<I, A, E> | undefined = undefined
+
+  /** @param caller Unset for a pushed item. */
+  constructor(
+    private readonly engine: { withdraw(entry: Entry<I, A, E>): void },
+    readonly item: I,
+    readonly caller: Caller<A, E | BatchError> | undefined
+  ) {}
+
+  get work(): object | undefined {
+    return this.batch?.execution
+  }
+
+  get partition(): Partition {
+    return this.extras?.partition ?? NO_PARTITION
+  }
+
+  get weight(): number {
+    return this.extras?.weight ?? 0
+  }
+
+  extra(): Extras<I, A, E> {
+    return (this.extras ??= new Extras())
+  }
+
+  release(): void {
+    this.engine.withdraw(this)
+  }
+}
+
+/**
+ * - `open`: its window has not ended.
+ * - `due`: it waits for a turn, and may still be filling.
+ * - `running`: `run` has it.
+ * - `ended`: `run` is over, and its entries are being answered.
+ * - `resting`: its entries failed, and a `Recovery` holds them until they go again.
+ */
+export type State = "open" | "due" | "running" | "ended" | "resting"
+
+export class Batch<I, A, E> implements Link {
+  prev: this | undefined = undefined
+  next: this | undefined = undefined
+  readonly entries = new List<Entry<I, A, E>>()
+  weight = 0
+  trigger: Trigger = "window"
+  attempt = 1
+  dueAt = 0
+  /** Stops the window of an open batch, or the `maxWait` timer of a due one. */
+  cancelTimer: Cancel | undefined = undefined
+  /** A due batch whose timer has no deadline, as it holds pushed items alone. */
+  waitsForEver = false
+  execution: Pick<Execution<never, never>, "stop"> | undefined = undefined
+  recovery: Recovery<I, A, E> | undefined = undefined
+
+  constructor(
+    readonly partition: Partition,
+    public state: State,
+    readonly openedAt: number
+  ) {}
+
+  get size(): number {
+    return this.entries.size
+  }
+
+  /** A fresh object each time, as user code gets it. */
+  facts(): Facts {
+    return { partition: this.partition.value, attempt: this.attempt, trigger: this.trigger }
+  }
+
+  add(entry: Entry<I, A, E>): void {
+    this.entries.push(entry)
+    this.weight += entry.weight
+    entry.batch = this
+  }
+
+  remove(entry: Entry<I, A, E>): void {
+    this.entries.remove(entry)
+    this.weight -= entry.weight
+    entry.batch = undefined
+  }
+
+  stopTimer(): void {
+    const cancel = this.cancelTimer
+    this.cancelTimer = undefined
+    cancel?.()
+  }
+}

@@ -1,0 +1,41 @@
+/** The two ways to close an engine. Each returns within `closeTimeout`, plus the time that `onError` may take. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { waitFor } from "../caller.ts"
+import * as errors from "../errors.ts"
+import type { Engine } from "./engine.ts"
+
+const until = <I, A, E>(engine: Engine<I, A, E>, isDone: () => boolean, millis: number): Effect.Effect<void> =>
+  waitFor<void, never>((caller) => {
+    if (isDone()) return caller.settle(Exit.void)
+    const finish = () => {
+      cancelDeadline()
+      engine.onProgress = undefined
+      caller.settle(Exit.void)
+    }
+    const cancelDeadline = engine.settings.host.after(millis, finish)
+    engine.onProgress = () => {
+      if (isDone()) finish()
+    }
+  })
+
+const cancelAll = <I, A, E>(engine: Engine<I, A, E>): Effect.Effect<void> =>
+  Effect.sync(() => {
+    engine.shut()
+    if (!engine.isDrained) engine.cancel(errors.closed(engine.label))
+  })
+
+/** Sends all that was accepted. What is left at the deadline fails with `Closed`, and is reported before it returns. */
+export const drain = <I, A, E>(engine: Engine<I, A, E>): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    engine.shut()
+    engine.sendAll("close")
+    return until(engine, () => engine.isDrained, engine.settings.closeTimeout)
+  }).pipe(Effect.andThen(cancelAll(engine)), Effect.andThen(until(engine, () => !engine.isReporting, Infinity)))
+
+/** Fails all work with `Closed` at once, then waits for the interrupted calls of `run` to clean up. */
+export const abort = <I, A, E>(engine: Engine<I, A, E>): Effect.Effect<void> =>
+  Effect.andThen(
+    cancelAll(engine),
+    until(engine, () => engine.isDrained, engine.settings.closeTimeout)
+  )

@@ -1,0 +1,212 @@
+import type * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
+import type { Trigger } from "../../Batcher.ts"
+import type { BatchError } from "../../Errors.ts"
+import { hasReason, typedFailure } from "../errors.ts"
+import { remembered } from "../remembered.ts"
+import { Batch, type Entry } from "./batch.ts"
+import type { Settings } from "./settings.ts"
+
+/** Starts a fresh run of a retry schedule. Each step gives the milliseconds to wait, or `undefined` to give up. */
+export type RetryPolicy<E> = Effect.Effect<(now: number, error: E) => Effect.Effect<number | undefined>>
+
+/** The entries that one call of `run` failed. */
+export interface Setback<I, A, E> {
+  readonly failures: ReadonlyArray<readonly [Entry<I, A, E>, Cause.Cause<E | BatchError>]>
+  /** Set when the call failed as a whole, and not slot by slot. */
+  readonly cause: Cause.Cause<E | BatchError> | undefined
+  /** The backend answered, so it is up. */
+  readonly answered: boolean
+  readonly attempt: number
+}
+
+/** The engine, as a recovery sees it. */
+export interface Resender<I, A, E> {
+  /** Queues a batch that holds entries taken from a resting one. */
+  resend(batch: Batch<I, A, E>): void
+  fail(failures: Setback<I, A, E>["failures"]): void
+}
+
+/** A schedule's progress. Entries share one for as long as they fail alike. */
+interface Progress<E> {
+  readonly step: Effect.Success<RetryPolicy<E>>
+  readonly history: Array<readonly [now: number, error: E]>
+}
+
+/**
+ * Splits that may follow each other without one answer from the backend: enough to reach a single item, and a few
+ * more for bad luck. Each split is two calls, so an outage draws at most `2 × this + 1` calls for a batch.
+ */
+const splitAllowance = (size: number) => Math.ceil(Math.log2(size)) + 4
+
+/**
+ * `retry` and `isolate` for one batch that failed. It is one fiber that sends one batch at a time, through the same
+ * queue and limits as any other, and it is interrupted once all of its entries have an outcome.
+ */
+export class Recovery<I, A, E> {
+  /** Holds the entries while they are neither queued nor running. */
+  readonly resting: Batch<I, A, E>
+  private awaited: Deferred.Deferred<Setback<I, A, E>> | undefined = undefined
+  private fiber: Fiber.Fiber<void> | undefined = undefined
+  private begun = false
+
+  constructor(
+    private readonly settings: Settings<I, A, E>,
+    private readonly engine: Resender<I, A, E>,
+    failed: Batch<I, A, E>
+  ) {
+    this.resting = new Batch(failed.partition, "resting", failed.openedAt)
+    this.resting.recovery = this
+  }
+
+  /** Tells it how its latest batch ended. The entries that failed are resting by now. */
+  resume(setback: Setback<I, A, E>): void {
+    const awaited = this.awaited
+    this.awaited = undefined
+    if (awaited !== undefined) Deferred.doneUnsafe(awaited, Exit.succeed(setback))
+    if (this.begun) return
+    this.begun = true
+    this.fiber = this.settings.host.fork(Effect.onError(this.recover(setback), (cause) => this.abandon(cause)))
+    this.stopIfEmpty()
+  }
+
+  /** Its queued batch lost all entries before it could start. */
+  skip(batch: Batch<I, A, E>): void {
+    this.resume({ failures: [], cause: undefined, answered: false, attempt: batch.attempt })
+  }
+
+  /** Ends the wait for a retry that has no entry left to send. */
+  stopIfEmpty(): void {
+    if (this.resting.size === 0 && this.awaited === undefined) this.fiber?.interruptUnsafe()
+  }
+
+  private recover(first: Setback<I, A, E>): Effect.Effect<void> {
+    return Effect.flatMap(this.retry(first, false), (last) =>
+      this.isolates(last) ? this.isolate(last) : Effect.sync(() => this.engine.fail(last.failures))
+    )
+  }
+
+  /** A schedule or a predicate of the user's has thrown. */
+  private abandon(cause: Cause.Cause<never>): Effect.Effect<void> {
+    return Effect.sync(() => this.engine.fail(this.resting.entries.toArray().map((entry) => [entry, cause])))
+  }
+
+  private isolates({ cause }: Setback<I, A, E>): boolean {
+    const { isolate } = this.settings
+    if (cause === undefined || isolate === false || hasReason(cause, "BadResult", "Cancelled")) return false
+    if (isolate === true) return true
+    const failure = typedFailure(cause)
+    return failure !== undefined && isolate(failure.error)
+  }
+
+  /** Retries for as long as the schedule allows, and gives what is still to be failed or isolated. */
+  private retry(first: Setback<I, A, E>, isHalf: boolean): Effect.Effect<Setback<I, A, E>> {
+    return Effect.gen({ self: this }, function* () {
+      const policy = this.settings.retry
+      let setback = first
+      let progress = new Map<Entry<I, A, E>, Progress<E | BatchError>>()
+      if (policy === undefined) return setback
+      // The whole batch had its retries for this kind of error already.
+      while (!(isHalf && this.isolates(setback))) {
+        const next = yield* this.stepSchedules(policy, setback, progress)
+        progress = next.progress
+        if (progress.size === 0) break
+        this.engine.fail(setback.failures.filter(([entry]) => !progress.has(entry)))
+        const again = setback.failures.map(([entry]) => entry).filter((entry) => progress.has(entry))
+        yield* Effect.sleep(next.delay)
+        setback = yield* this.send(again, "retry", setback.attempt + 1)
+      }
+      return setback
+    })
+  }
+
+  /** Asks the schedule once for each distinct error. Those that may go again stay together, at the longest delay. */
+  private stepSchedules(
+    policy: RetryPolicy<E | BatchError>,
+    { failures }: Setback<I, A, E>,
+    before: Map<Entry<I, A, E>, Progress<E | BatchError>>
+  ) {
+    return Effect.gen({ self: this }, function* () {
+      const groups = new Map<Progress<E | BatchError> | undefined, Map<E | BatchError, Array<Entry<I, A, E>>>>()
+      for (const [entry, cause] of failures) {
+        const failure = hasReason(cause, "BadResult", "Cancelled") ? undefined : typedFailure(cause)
+        if (failure === undefined || entry.batch !== this.resting) continue
+        const byError = remembered(groups, before.get(entry), () => new Map<E | BatchError, Array<Entry<I, A, E>>>())
+        remembered(byError, failure.error, (): Array<Entry<I, A, E>> => []).push(entry)
+      }
+      const now = this.settings.host.clock.currentTimeMillisUnsafe()
+      const progress = new Map<Entry<I, A, E>, Progress<E | BatchError>>()
+      let delay = 0
+      for (const [shared, byError] of groups) {
+        for (const [error, entries] of byError) {
+          let own = byError.size === 1 ? shared : undefined
+          if (own === undefined) {
+            // A schedule cannot be copied, so entries that part ways replay their past on a fresh one.
+            own = { step: yield* policy, history: [...(shared?.history ?? [])] }
+            for (const past of own.history) yield* own.step(...past)
+          }
+          own.history.push([now, error])
+          const wait = yield* own.step(now, error)
+          if (wait === undefined) continue
+          delay = Math.max(delay, wait)
+          for (const entry of entries) progress.set(entry, own)
+        }
+      }
+      return { progress, delay }
+    })
+  }
+
+  /** Halves depth first, which finds a good item soonest and keeps the items in order. */
+  private isolate(whole: Setback<I, A, E>): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function* () {
+      const allowance = splitAllowance(whole.failures.length)
+      const halves: Array<{ entries: Array<Entry<I, A, E>>; attempt: number }> = []
+      const unsplit = [whole]
+      let splitsLeft = allowance
+      for (;;) {
+        const failed = splitsLeft > 0 ? unsplit.pop() : undefined
+        if (failed !== undefined) {
+          if (failed.failures.length < 2) {
+            this.engine.fail(failed.failures)
+            continue
+          }
+          splitsLeft--
+          const entries = failed.failures.map(([entry]) => entry)
+          const middle = Math.ceil(entries.length / 2)
+          const attempt = failed.attempt + 1
+          halves.push({ entries: entries.slice(middle), attempt }, { entries: entries.slice(0, middle), attempt })
+        }
+        const half = halves.pop()
+        if (half === undefined) break
+        const setback = yield* this.retry(yield* this.send(half.entries, "isolate", half.attempt), true)
+        // A predicate says that the error blames an item. `true` cannot tell that from an outage that begins halfway.
+        if (setback.answered) splitsLeft = this.settings.isolate === true ? allowance : Infinity
+        if (this.isolates(setback)) unsplit.push(setback)
+        else this.engine.fail(setback.failures)
+      }
+      this.engine.fail(unsplit.flatMap((setback) => setback.failures))
+    })
+  }
+
+  /** Sends those of `entries` that are still wanted. */
+  private send(entries: Array<Entry<I, A, E>>, trigger: Trigger, attempt: number): Effect.Effect<Setback<I, A, E>> {
+    return Effect.suspend(() => {
+      const batch = new Batch<I, A, E>(this.resting.partition, "due", this.settings.host.now())
+      batch.trigger = trigger
+      batch.attempt = attempt
+      batch.recovery = this
+      for (const entry of entries) {
+        if (entry.batch !== this.resting) continue
+        this.resting.remove(entry)
+        batch.add(entry)
+      }
+      const ended = (this.awaited = Deferred.makeUnsafe())
+      if (batch.size === 0) this.skip(batch)
+      else this.engine.resend(batch)
+      return Deferred.await(ended)
+    })
+  }
+}

@@ -1,0 +1,92 @@
+/** How the buffer talks to a window, and the two windows that need no import from `Window`: a tick and a duration. */
+import * as Predicate from "effect/Predicate"
+import type { Cancel, Host } from "../host.ts"
+import { aDuration, millisOf, ruleWhere } from "../options.ts"
+
+/** What a window sees of a batch that is not due yet. */
+export interface OpenBatch {
+  readonly size: number
+}
+
+/** The buffer that a window serves. */
+export interface Outlet {
+  readonly host: Host
+  readonly label: string
+  /** Ends the windows of these batches. It must not be called from within `opened` or `grew`. */
+  send(batches: ReadonlyArray<OpenBatch>): void
+  /** Sends an empty batch, unless a batch is due anyway. */
+  heartbeat(): void
+}
+
+/** One window at work for one buffer. */
+export interface Timing {
+  readonly isManual?: boolean
+  /** A batch has its first item. The result is called once its window is of no more interest, for whatever reason. */
+  opened(batch: OpenBatch): Cancel
+  /** A batch has another item. */
+  grew?(batch: OpenBatch): void
+  flushed?(): void
+  closed?(): void
+}
+
+const TypeId = "~effect-batchloader/Window"
+
+export interface Window<out R = never> {
+  readonly [TypeId]: { readonly _R?: () => R }
+}
+
+interface WindowInside extends Window {
+  readonly start: (outlet: Outlet) => Timing
+  readonly sendsEmptyBatches: boolean
+}
+
+export const makeWindow = <R = never>(start: WindowInside["start"], sendsEmptyBatches = false): Window<R> => {
+  const window: WindowInside = { [TypeId]: {}, start, sendsEmptyBatches }
+  return window
+}
+
+const isWindow = (value: unknown): value is WindowInside => Predicate.hasProperty(value, TypeId)
+
+export const aWindow = ruleWhere(
+  `a Window, or ${aDuration.takes}`,
+  (value) => isWindow(value) || aDuration.accepts(value)
+)
+
+export const sendsEmptyBatches = (option: unknown): boolean => isWindow(option) && option.sendsEmptyBatches
+
+/** Starts the window of an option that has passed `aWindow`. */
+export const startWindow = (option: unknown, outlet: Outlet): Timing =>
+  isWindow(option) ? option.start(outlet) : startWindow(option === undefined ? onTick : after(millisOf(option)), outlet)
+
+export const after = (millis: number): Window =>
+  makeWindow((outlet) => ({
+    isManual: millis === Infinity,
+    opened: (batch) => outlet.host.after(millis, () => outlet.send([batch]))
+  }))
+
+/**
+ * Promise callers have all had their say by the scheduler's next turn. Fibers have not: each fork and each yield costs
+ * one a turn, and Effect has no signal for "idle". So for fibers a tick lasts until two turns in a row have brought
+ * nothing new, with a cap so that steady traffic cannot hold a batch back.
+ */
+const QUIET_TURNS = 2
+const MOST_TURNS = 16
+
+export const onTick: Window = makeWindow((outlet) => ({
+  opened(batch) {
+    let turnsLeft = outlet.host.callers === "fibers" ? MOST_TURNS : 1
+    let quietTurns = 0
+    let sizeSeen = 0
+    const look = () => {
+      if (turnsLeft === 0) return
+      quietTurns = batch.size === sizeSeen ? quietTurns + 1 : 0
+      sizeSeen = batch.size
+      if (--turnsLeft === 0 || quietTurns === QUIET_TURNS) outlet.send([batch])
+      else outlet.host.nextTurn(look)
+    }
+    outlet.host.nextTurn(look)
+    return () => {
+      turnsLeft = 0
+    }
+  }
+}))

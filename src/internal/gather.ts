@@ -1,0 +1,93 @@
+/** Many calls for one caller, who waits once for them all. */
+import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
+import { Caller, type Seat } from "./caller.ts"
+import { invalid } from "./options.ts"
+
+/** A service that answers one input at a time. */
+export interface Answering<I, A, E> {
+  readonly label: string
+  join(input: I, caller: Caller<A, E>): void
+}
+
+class Slot<A, E> extends Caller<A, E> {
+  override prev: this | undefined = undefined
+  override next: this | undefined = undefined
+  override seat: Seat | undefined = undefined
+  exit: Exit.Exit<A, E> | undefined = undefined
+
+  constructor(private readonly gathering: Gathering<A, E>) {
+    super()
+  }
+
+  override get fiber() {
+    return this.gathering.caller.fiber
+  }
+
+  protected answer(exit: Exit.Exit<A, E>): void {
+    this.exit = exit
+    this.gathering.countDown()
+  }
+}
+
+class Gathering<A, E> implements Seat {
+  readonly slots: Array<Slot<A, E>> = []
+
+  constructor(
+    readonly caller: Caller<never, never>,
+    private missing: number,
+    private readonly done: (exits: Array<Exit.Exit<A, E>>) => void
+  ) {}
+
+  countDown(): void {
+    // Every slot has its exit once none is missing.
+    if (--this.missing === 0) this.done(this.slots.map((slot) => slot.exit!))
+  }
+
+  release(): void {
+    this.missing = Infinity
+    for (const slot of this.slots) slot.leave()
+  }
+}
+
+/** Copies the inputs of a many-input call, or settles the caller with the reason why it cannot. */
+export const listOf = <I>(label: string, inputs: Iterable<I>, caller: Caller<never, never>): Array<I> | undefined => {
+  try {
+    if (typeof inputs === "string" || !Predicate.isIterable(inputs)) {
+      throw invalid(label, "inputs", `a value of type ${typeof inputs}`, "an array or another iterable of inputs")
+    }
+    return Array.from(inputs)
+  } catch (defect) {
+    caller.settle(Exit.die(defect))
+    return undefined
+  }
+}
+
+/** Joins once for each input, and settles `caller` with what `combine` makes of the exits, in input order. */
+export const gather = <I, A, E, B, E2>(
+  service: Answering<I, A, E>,
+  inputs: Iterable<I>,
+  caller: Caller<B, E2>,
+  combine: (exits: Array<Exit.Exit<A, E>>) => Exit.Exit<B, E2>
+): void => {
+  const list = listOf(service.label, inputs, caller)
+  if (list === undefined) return
+  const gathering = new Gathering<A, E>(caller, list.length + 1, (exits) => caller.settle(combine(exits)))
+  caller.seat = gathering
+  for (const input of list) {
+    const slot = new Slot(gathering)
+    gathering.slots.push(slot)
+    service.join(input, slot)
+  }
+  gathering.countDown()
+}
+
+/** All the values, or the first failure in input order. */
+export const allOrFirstFailure = <A, E>(exits: Array<Exit.Exit<A, E>>): Exit.Exit<Array<A>, E> => {
+  const values: Array<A> = []
+  for (const exit of exits) {
+    if (exit._tag === "Failure") return Exit.failCause(exit.cause)
+    values.push(exit.value)
+  }
+  return Exit.succeed(values)
+}
