@@ -1,0 +1,145 @@
+/** The service in which loaders keep their values, and the stores that live in this process. */
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type * as Schema from "effect/Schema"
+import type { CacheError } from "./Errors.ts"
+import { adapter as makeAdapter } from "./internal/caching/adapter.ts"
+import { schemaCodec as makeSchemaCodec } from "./internal/caching/codec.ts"
+import { memory as makeMemory, none as makeNone } from "./internal/caching/memory.ts"
+
+/** The cache that loaders with a `cache` option need. `Layers` and `effect-batchloader/redis` provide it. */
+export class Cache extends Context.Service<Cache, Store>()("effect-batchloader/Cache") {}
+
+/** A place for values. Implement it to add a store of your own; loaders add the deadlines and the order of writes. */
+export interface Store {
+  /** How long a loader waits for one call before it goes on without the store. 1 second by default. */
+  readonly timeout?: Duration.Input | undefined
+  /** The entries under one name. A store that serialises throws `InvalidOptions` when there is no codec. */
+  readonly namespace: <V>(name: string, codec?: Codec<V>) => Namespace<V>
+}
+
+/** Bulk reads and writes under one name. A key may be any string. */
+export interface Namespace<V> {
+  /** One lookup for each key, in order. An entry that does not decode is a logged miss. */
+  readonly read: (keys: ReadonlyArray<string>) => Effect.Effect<ReadonlyArray<Lookup<V>>, CacheError>
+  /** Writes all that the codec accepts, and then fails with the other keys, if any, in `CacheError.unencodable`. */
+  readonly write: (writes: ReadonlyArray<Write<V>>) => Effect.Effect<void, CacheError>
+  /** Removes entries, and ends the leases on their keys. */
+  readonly remove: (keys: ReadonlyArray<string>) => Effect.Effect<void, CacheError>
+  /** Removes all entries under this name, and ends all leases. */
+  readonly clear: Effect.Effect<void, CacheError>
+  /** Takes back leases that will lead to no write. */
+  readonly release?: ((leases: ReadonlyArray<Lease>) => Effect.Effect<void, CacheError>) | undefined
+  /** A local tier's copy of an entry. Loaders try it before `read`. */
+  readonly peek?: ((key: string) => Entry<V> | undefined) | undefined
+  /** Given by a store in this process's memory. Loaders then use it alone, and a hit answers at once. */
+  readonly immediate?: Immediate<V> | undefined
+}
+
+/** A stored value. */
+export interface Entry<V> {
+  readonly value: V
+  /** When it goes stale, in milliseconds since 1970, or `Infinity`. */
+  readonly freshUntil: number
+}
+
+/** What a store knows of one key. A plain miss is `{}`. Only stores that several processes share need the lease. */
+export interface Lookup<V> {
+  readonly entry?: Entry<V> | undefined
+  /**
+   * The right to write the key, given when it has no fresh entry. It must stay the same until the key is written or
+   * removed: a loader takes a different one to mean that its fetch under way is out of date.
+   */
+  readonly lease?: string | undefined
+  /** Somebody else holds `lease` and is fetching. Read again in `retryIn` ms, and fetch anyway after `giveUpAfter` ms. */
+  readonly heldElsewhere?: { readonly retryIn: number; readonly giveUpAfter: number } | undefined
+}
+
+/** A value to store. */
+export interface Write<V> {
+  readonly key: string
+  readonly value: V
+  /** How many milliseconds it is fresh. For ever by default. */
+  readonly ttl?: number | undefined
+  /** How many milliseconds longer it is kept, stale. 0 by default. */
+  readonly grace?: number | undefined
+  /** With a lease, write only if it still stands. Without one, write in any case, and end the key's lease. */
+  readonly lease?: string | undefined
+}
+
+/** The right to write one key. */
+export interface Lease {
+  readonly key: string
+  readonly lease: string
+}
+
+/** Synchronous access to a namespace. Times are milliseconds since 1970, and `get` may give an expired entry. */
+export interface Immediate<V> {
+  get(key: string): Entry<V> | undefined
+  set(key: string, value: V, freshUntil: number, expiresAt: number): void
+  delete(key: string): void
+  clear(): void
+}
+
+/** Turns values into text and back. Either function refuses by throwing. */
+export interface Codec<V> {
+  readonly encode: (value: V) => string
+  readonly decode: (text: string) => V
+}
+
+/** What `adapter` needs: a Map, an lru-cache, a Keyv. Each method may return a promise. */
+export interface KeyValueStore {
+  get(key: string): unknown
+  set(key: string, value: object): unknown
+  delete(key: string): unknown
+  clear(): unknown
+  /** If it gives an iterable, `invalidateAll` deletes one namespace's keys. Otherwise it has to call `clear`. */
+  keys?(): unknown
+}
+
+/** The options of `memory`. */
+export interface MemoryOptions {
+  /** Entries in all namespaces together. 10,000 by default. */
+  readonly capacity?: number | undefined
+}
+
+/** The options of `adapter`. */
+export interface AdapterOptions {
+  /** How long a loader waits for the store. 1 second by default. */
+  readonly timeout?: Duration.Input | undefined
+}
+
+/** A store in memory, which drops the least recently used entry when it is full. It holds the values themselves. */
+export const memory: (options?: MemoryOptions) => Store = makeMemory
+
+/** A store that keeps nothing. */
+export const none: () => Store = makeNone
+
+/** A store over any `{ get, set, delete, clear }`. Values pass through the codec if there is one. */
+export const adapter: (store: KeyValueStore, options?: AdapterOptions) => Store = makeAdapter
+
+/** The codec that a loader derives from its `schema`: JSON, with Dates, bigints and the like kept whole. */
+export const schemaCodec: <V>(schema: Schema.Codec<V, unknown>) => Codec<V> = makeSchemaCodec
+
+/** The controls of `Layers.cacheTest`, which provides this service beside `Cache`. */
+export class TestCache extends Context.Service<TestCache, TestControls>()("effect-batchloader/TestCache") {}
+
+/** Watches and steers the test cache. */
+export interface TestControls {
+  /** Every call so far, in order. */
+  readonly calls: Effect.Effect<ReadonlyArray<TestCall>>
+  /** From now on, calls fail. */
+  readonly fail: Effect.Effect<void>
+  /** From now on, calls wait until `recover` or `fail`. */
+  readonly stall: Effect.Effect<void>
+  /** From now on, calls work, and those that wait go on. */
+  readonly recover: Effect.Effect<void>
+}
+
+/** One call that the test cache received. */
+export interface TestCall {
+  readonly operation: "read" | "write" | "remove" | "clear"
+  readonly namespace: string
+  readonly keys: ReadonlyArray<string>
+}

@@ -1,0 +1,234 @@
+/** Loads values by key: from the cache if it can, else with all who ask for that key, in a batch with other keys. */
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as Result from "effect/Result"
+import type * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type * as Batcher from "./Batcher.ts"
+import { Cache, type Codec } from "./Cache.ts"
+import type { BatchError, CacheError } from "./Errors.ts"
+import { effectBatchRules, effectWiring, erased } from "./internal/batching/effectWiring.ts"
+import { waitFor } from "./internal/caller.ts"
+import { cleared, labelOf, typedFailure } from "./internal/errors.ts"
+import { allOrFirstFailure, gather } from "./internal/gather.ts"
+import { currentHost } from "./internal/host.ts"
+import { withInside } from "./internal/insides.ts"
+import { buildLoader, type LoaderOptions, loaderTables } from "./internal/loading/build.ts"
+import * as kinds from "./internal/loading/kinds.ts"
+import { check, type Table } from "./internal/options.ts"
+import type * as Limiter from "./Limiter.ts"
+
+/** Gives the values of keys. Keys compare by value. */
+export interface Loader<in K, in out V, in out E = never> {
+  /** The value of one key. */
+  readonly load: (key: K) => Effect.Effect<V, E | BatchError>
+  /** The values in input order, or the first failure in that order. It waits once for all its keys. */
+  readonly loadMany: (keys: Iterable<K>) => Effect.Effect<Array<V>, E | BatchError>
+  /** A `Result` for each key, in input order. Only a defect fails it. */
+  readonly loadEach: (keys: Iterable<K>) => Effect.Effect<Array<Result.Result<V, E | BatchError>>>
+  /** Puts a value in the cache, over what is there. No read that began earlier will replace it. */
+  readonly prime: (key: K, value: V) => Effect.Effect<void, CacheError | BatchError>
+  /** Answers those who wait for the key now, in place of `run`. It stores nothing. */
+  readonly complete: (key: K, exit: Exit.Exit<V, E>) => Effect.Effect<void>
+  /** Forgets a key. Once it has returned, no older read is joined by a new caller, or stored. */
+  readonly invalidate: (key: K) => Effect.Effect<void, CacheError | BatchError>
+  /** Forgets every key under the loader's name. */
+  readonly invalidateAll: Effect.Effect<void, CacheError | BatchError>
+  /** Ends every window, and waits for all that was asked before it. */
+  readonly flush: Effect.Effect<Batcher.FlushResult>
+  /** Fails all loads under way with `Cancelled`. The cache keeps its entries, and the loader stays usable. */
+  readonly clear: Effect.Effect<void>
+  /** The counts at this moment. */
+  readonly stats: Effect.Effect<Stats>
+}
+
+/** What a loader is doing, and how its loads have been answered so far. */
+export interface Stats extends Limiter.Stats {
+  /** Loads answered by a fresh entry or a remembered failure. */
+  readonly hits: number
+  /** Loads answered by a stale entry. */
+  readonly stale: number
+  /** Loads that started a fetch. */
+  readonly misses: number
+  /** Loads that joined another's fetch. */
+  readonly deduped: number
+}
+
+/** How a loader caches. `Row` is what the schema describes: the value, or one row of it. */
+export interface CacheOptions<V, Row = V> {
+  /** How long a value is fresh. For ever by default; 0 means that it is not stored. */
+  readonly ttl?: Duration.Input | ((value: V) => Duration.Input) | undefined
+  /** How long a typed failure of `run` is remembered, in this process alone. 0 by default. */
+  readonly errorTtl?: Duration.Input | undefined
+  /** For how long after `ttl` the old value answers at once, while a new one is fetched. 0 by default. */
+  readonly staleFor?: Duration.Input | undefined
+  /** For how long after `ttl` the old value answers when the fetch fails. 0 by default. */
+  readonly staleIfError?: Duration.Input | undefined
+  /** Encodes values for a store that serialises, which requires it or `codec`. */
+  readonly schema?: Schema.Codec<Row, unknown> | undefined
+  /** Stands in for `schema`. */
+  readonly codec?: Codec<Row> | undefined
+}
+
+/** How `findById` caches. */
+export interface FindCacheOptions<V, Row = V> extends CacheOptions<V, Row> {
+  /** How long the absence of a row is remembered. 0 by default, so a new row shows at once. */
+  readonly missTtl?: Duration.Input | undefined
+}
+
+/** The options that a loader adds to a batcher's. */
+export interface Keyed<K, C> {
+  /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
+  readonly key?: ((key: K) => unknown) | undefined
+  /** Keeps values in the `Cache` service, under the loader's `name`. */
+  readonly cache?: C
+}
+
+/** The functions of `findById` and `grouped`. */
+export interface ByRows<K, Row, E, R> {
+  /** Gives the rows of the keys, in any order. */
+  readonly run: (keys: ReadonlyArray<K>, batch: Batcher.Batch) => Effect.Effect<ReadonlyArray<Row>, E, R>
+  /** The key that a row belongs to. */
+  readonly id: (row: Row) => NoInfer<K>
+}
+
+/** The `run` of `each`. */
+export interface ByKey<K, V, E, R> {
+  readonly run: (key: K, batch: Batcher.Batch) => Effect.Effect<V, E, R>
+}
+
+/** `Cache` if there is a `cache` option of type `C`, and otherwise nothing. */
+export type CacheFor<C> = [C] extends [undefined] ? never : Cache
+
+const tables = loaderTables(effectBatchRules)
+
+const eachAsResult = <V, E>(exits: Array<Exit.Exit<V, E>>): Exit.Exit<Array<Result.Result<V, E>>> => {
+  const results: Array<Result.Result<V, E>> = []
+  for (const exit of exits) {
+    if (exit._tag === "Success") results.push(Result.succeed(exit.value))
+    else {
+      const failure = typedFailure(exit.cause)
+      if (failure === undefined) return Exit.failCause(Cause.fromReasons(exit.cause.reasons.filter(Cause.isDieReason)))
+      results.push(Result.fail(failure.error))
+    }
+  }
+  return Exit.succeed(results)
+}
+
+const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
+  rules: Table,
+  options: LoaderOptions<K, E, Timed, Encoded> & Batcher.Tuning<K, E, R, R, R, R, R>,
+  makeKind: () => kinds.Kind<K, V, E, Timed, Encoded>
+): Effect.fn.Return<Loader<K, V, E>, never, R | Scope.Scope> {
+  const label = labelOf("Loader", options?.name)
+  check(label, rules, options)
+  const kind = makeKind()
+  const host = yield* currentHost<R>()
+  // Each constructor's `R` holds `Cache` exactly when there is a `cache` option.
+  const store = options.cache && Context.getUnsafe(host.context, Cache)
+  const wiring = yield* effectWiring(label, options, kind.run(label))
+  const core = buildLoader(host, label, options, kind, wiring, store)
+  yield* Effect.addFinalizer(() => core.close())
+  return withInside<Loader<K, V, E>>(core, {
+    load: (key) => waitFor((caller) => core.join(key, caller)),
+    loadMany: (keys) => waitFor((caller) => gather(core, keys, caller, allOrFirstFailure)),
+    loadEach: (keys) => waitFor((caller) => gather(core, keys, caller, eachAsResult)),
+    prime: (key, value) => core.prime(key, value),
+    complete: (key, exit) => Effect.sync(() => core.complete(key, exit)),
+    invalidate: (key) => core.invalidate(key),
+    invalidateAll: core.invalidateAll(),
+    flush: core.flush(),
+    clear: Effect.sync(() => core.cancel(cleared(label))),
+    stats: Effect.sync(() => core.stats)
+  })
+})
+
+/** Builds a loader whose `run` answers its keys by position. When the scope closes, loads fail with `Closed`. */
+export const make = <
+  K,
+  V,
+  E = never,
+  ESlot = never,
+  R = never,
+  C extends CacheOptions<V> | undefined = undefined,
+  R1 = never,
+  R2 = never,
+  R3 = never,
+  R4 = never,
+  R5 = never
+>(
+  options: Batcher.Answering<K, V, E, ESlot, R> &
+    Keyed<K, C & (CacheOptions<NoInfer<V>> | undefined)> &
+    Batcher.Tuning<K, NoInfer<E | ESlot>, R1, R2, R3, R4, R5>
+): Effect.Effect<Loader<K, V, E | ESlot>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<K, V, E | ESlot, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () =>
+    kinds.positional<K, V, E | ESlot>(erased(options.run))
+  )
+
+/** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; with several, the first wins. */
+export const findById = <
+  K,
+  Row,
+  E = never,
+  R = never,
+  C extends FindCacheOptions<Row> | undefined = undefined,
+  R1 = never,
+  R2 = never,
+  R3 = never,
+  R4 = never,
+  R5 = never
+>(
+  options: ByRows<K, Row, E, R> &
+    Keyed<K, C & (FindCacheOptions<NoInfer<Row>> | undefined)> &
+    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
+): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<K, Option.Option<Row>, E, Row, Row, R | R1 | R2 | R3 | R4 | R5>(tables.findById, options, () =>
+    kinds.findById<K, Row, Option.Option<Row>, E>(erased(options.run), options, {
+      from: Option.fromUndefinedOr,
+      row: Option.getOrUndefined
+    })
+  )
+
+/** Builds a loader whose `run` gives rows in any order. A key's value is all its rows, in the order that they came. */
+export const grouped = <
+  K,
+  Row,
+  E = never,
+  R = never,
+  C extends CacheOptions<Array<Row>, Row> | undefined = undefined,
+  R1 = never,
+  R2 = never,
+  R3 = never,
+  R4 = never,
+  R5 = never
+>(
+  options: ByRows<K, Row, E, R> &
+    Keyed<K, C & (CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>> | undefined)> &
+    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
+): Effect.Effect<Loader<K, Array<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<K, Array<Row>, E, Array<Row>, Row, R | R1 | R2 | R3 | R4 | R5>(tables.grouped, options, () =>
+    kinds.grouped<K, Row, E>(erased(options.run), options)
+  )
+
+/** Builds a loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
+export const each = <
+  K,
+  V,
+  E = never,
+  R = never,
+  C extends CacheOptions<V> | undefined = undefined,
+  R1 = never,
+  R2 = never,
+  R3 = never,
+  R4 = never,
+  R5 = never
+>(
+  options: ByKey<K, V, E, R> &
+    Keyed<K, C & (CacheOptions<NoInfer<V>> | undefined)> &
+    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
+): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
+  build<K, V, E, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () => kinds.each(erased(options.run)))

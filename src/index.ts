@@ -1,0 +1,8 @@
+export * as Batcher from "./Batcher.ts"
+export * as Cache from "./Cache.ts"
+export * as Dedupe from "./Dedupe.ts"
+export * as Errors from "./Errors.ts"
+export * as Layers from "./Layer.ts"
+export * as Limiter from "./Limiter.ts"
+export * as Loader from "./Loader.ts"
+export * as Window from "./Window.ts"

@@ -1,0 +1,173 @@
+import type * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import type * as Cache from "../../Cache.ts"
+import type { BatchError } from "../../Errors.ts"
+import { Callback, type Caller, Relay } from "../caller.ts"
+import { hasReason, typedFailure } from "../errors.ts"
+import type { Host } from "../host.ts"
+import { type KeyId, textOf } from "../key.ts"
+import type { Fetcher } from "../loading/fetcher.ts"
+import { Fill, Keeper } from "./keeper.ts"
+import type { Policy } from "./policy.ts"
+import { Poller } from "./poller.ts"
+import { type Found, Reader, UNSURE } from "./reader.ts"
+import type { Shared } from "./shared.ts"
+
+const NOTHING: Found<never> = {}
+
+/** The cache's part in a load: whether to answer from it, to fetch, or both. */
+export class CachedLoads<K, V, E> {
+  readonly keeper: Keeper<V>
+  /** Unset for a store that answers at once. */
+  readonly reader: Reader<V> | undefined
+  private poller: Poller<V, E | BatchError> | undefined = undefined
+  private readonly host: Host
+  private lastLogged: Cause.Cause<unknown> | undefined = undefined
+
+  constructor(
+    private readonly fetcher: Fetcher<K, V, E>,
+    private readonly namespace: Cache.Namespace<V>,
+    private readonly policy: Policy<V>,
+    private readonly shared: Shared
+  ) {
+    const { host, label } = fetcher.engine.settings
+    this.host = host
+    this.keeper = new Keeper(host, label, namespace, policy, shared)
+    if (namespace.immediate !== undefined) return
+    this.reader = new Reader(host, label, namespace, shared, (id, found) => {
+      if (this.fillOf(id)?.found.lease !== found.lease) this.keeper.giveBack(id, found)
+    })
+  }
+
+  /** The keys that wait for the store. */
+  get waiting(): number {
+    return (this.reader?.flights.size ?? 0) + (this.poller?.size ?? 0)
+  }
+
+  load(id: KeyId, key: K, caller: Caller<V, E | BatchError>): void {
+    const entry = this.peek(id)
+    if (entry !== undefined && this.isWithin(entry, 0)) this.answer("hits", entry, caller)
+    else if (this.reader !== undefined) this.read(this.reader, id, key, caller, undefined)
+    else this.resolve(id, key, caller, entry === undefined ? NOTHING : { entry }, undefined)
+  }
+
+  /** Takes out the loads that wait for the store, for one key or for all. The result answers them. */
+  takeAll(id?: KeyId): (exit: Exit.Exit<V, E | BatchError>) => void {
+    const reads = this.reader?.flights.takeAll(id) ?? []
+    const polls = this.poller?.takeAll(id) ?? []
+    return (exit) => {
+      for (const read of reads) {
+        read.leave()
+        read.deliver(Exit.succeed({ preempted: exit }))
+      }
+      for (const { caller } of polls) if (caller.seat !== undefined) caller.settle(exit)
+    }
+  }
+
+  private peek(id: KeyId): Cache.Entry<V> | undefined {
+    const { namespace } = this
+    try {
+      return namespace.immediate === undefined ? namespace.peek?.(textOf(id)) : namespace.immediate.get(textOf(id))
+    } catch (defect) {
+      this.keeper.complain("the cache store failed", defect)
+      return undefined
+    }
+  }
+
+  /** @param since When this load first found that another process was fetching its key. */
+  private read(reader: Reader<V>, id: KeyId, key: K, caller: Caller<V, E | BatchError>, since: number | undefined) {
+    const relay = new Relay<Found<V>, BatchError>(caller, (exit) => {
+      if (exit._tag === "Failure") return caller.settle(Exit.failCause(exit.cause))
+      const found = exit.value
+      // `takeAll` alone sets it, to an exit of this loader's.
+      if (found.preempted !== undefined) caller.settle(found.preempted as Exit.Exit<V, E | BatchError>)
+      else if (found.entry !== undefined && this.isWithin(found.entry, 0)) this.answer("hits", found.entry, caller)
+      else this.resolve(id, key, caller, found, since)
+    })
+    reader.join(id, relay)
+  }
+
+  /** Deals with a load for which the store has nothing fresh. */
+  private resolve(id: KeyId, key: K, caller: Caller<V, E | BatchError>, found: Found<V>, since: number | undefined) {
+    const { fetcher, reader } = this
+    const { entry, heldElsewhere } = found
+    const fill = this.joinable(id, found)
+    const failure = this.rememberedFailure(id)
+    if (entry !== undefined && this.isWithin(entry, this.policy.staleFor)) {
+      if (!fill && !failure && !heldElsewhere && found.unsure !== true) this.refresh(id, key, found)
+      return this.answer("stale", entry, caller)
+    }
+    if (!fill && !failure && heldElsewhere && reader) {
+      const began = since ?? this.host.now()
+      if (this.host.now() - began < heldElsewhere.giveUpAfter) {
+        const again = () => this.read(reader, id, key, caller, began)
+        return (this.poller ??= new Poller(this.host)).wait(heldElsewhere.retryIn, { id, caller, again })
+      }
+    }
+    const waiter = entry !== undefined && this.policy.staleIfError > 0 ? this.withFallback(caller, entry) : caller
+    if (failure !== undefined) {
+      fetcher.count("hits")
+      waiter.settle(Exit.failCause(failure))
+    } else if (fill !== undefined) fetcher.share(fill, waiter)
+    else {
+      fetcher.count("misses")
+      fetcher.start(new Fill(this.keeper, fetcher.flights, id, heldElsewhere ? UNSURE : found), key, waiter)
+    }
+  }
+
+  /** The fetch under way for a key, unless a new lease shows that another process has changed the key since it began. */
+  private joinable(id: KeyId, found: Found<V>): Fill<V, E> | undefined {
+    const fill = this.fillOf(id)
+    if (fill === undefined || found.lease === undefined || found.lease === fill.found.lease) return fill
+    if (found.unsure === true || (found.heldElsewhere !== undefined && fill.found.lease === undefined)) return fill
+    if (fill.isUnsent) {
+      if (found.heldElsewhere === undefined) fill.found = found
+      return fill
+    }
+    this.fetcher.flights.outdate(id, "any")
+    return undefined
+  }
+
+  private fillOf(id: KeyId): Fill<V, E> | undefined {
+    const flight = this.fetcher.flights.get(id)
+    return flight instanceof Fill ? flight : undefined
+  }
+
+  /** The refresh has a caller of its own, so it is always waited for. */
+  private refresh(id: KeyId, key: K, found: Found<V>): void {
+    const { fetcher } = this
+    const logger = new Callback<V, E | BatchError>((exit) => {
+      if (exit._tag === "Success" || exit.cause === this.lastLogged || hasReason(exit.cause, "Cancelled", "Closed"))
+        return
+      this.lastLogged = exit.cause
+      this.host.log("Warn", `${fetcher.engine.label}: a refresh failed, so the stale value stays`, exit.cause)
+    })
+    fetcher.start(new Fill(this.keeper, fetcher.flights, id, found), key, logger)
+  }
+
+  private withFallback(caller: Caller<V, E | BatchError>, entry: Cache.Entry<V>): Caller<V, E | BatchError> {
+    return new Relay<V, E | BatchError>(caller, (exit) => {
+      const backendFailed =
+        exit._tag === "Failure" &&
+        typedFailure(exit.cause) !== undefined &&
+        !hasReason(exit.cause, "Cancelled", "Closed", "Cycle")
+      if (backendFailed && this.isWithin(entry, this.policy.staleIfError)) this.answer("stale", entry, caller)
+      else caller.settle(exit)
+    })
+  }
+
+  private rememberedFailure(id: KeyId): Cause.Cause<E> | undefined {
+    const failure = this.policy.errorTtl > 0 ? this.shared.failures?.get(textOf(id)) : undefined
+    // Loaders that share a name fail in the same ways, as they hold the same values.
+    return failure !== undefined && this.isWithin(failure, 0) ? (failure.value as Cause.Cause<E>) : undefined
+  }
+
+  private isWithin({ freshUntil }: Cache.Entry<unknown>, extra: number): boolean {
+    return freshUntil === Infinity || this.host.clock.currentTimeMillisUnsafe() < freshUntil + extra
+  }
+
+  private answer(as: "hits" | "stale", entry: Cache.Entry<V>, caller: Caller<V, E | BatchError>): void {
+    this.fetcher.count(as)
+    caller.settle(Exit.succeed(entry.value))
+  }
+}

@@ -1,0 +1,60 @@
+import * as Schema from "effect/Schema"
+import type * as Cache from "../../Cache.ts"
+import { CacheError } from "../../Errors.ts"
+import { aFunction, invalid, ruleWhere } from "../options.ts"
+import * as Predicate from "effect/Predicate"
+
+export const aSchema = ruleWhere("a Schema", Schema.isSchema)
+
+/** A codec may be an instance of a class, so its other fields are its own business. */
+export const aCodec = ruleWhere(
+  "{ encode, decode }",
+  (value) => Predicate.isObject(value) && aFunction.accepts(value.encode) && aFunction.accepts(value.decode)
+)
+
+/** Values as the JSON form of their Schema. The parsers are built on first use, as a memory store never needs them. */
+export const schemaCodec = <V>(schema: Schema.Codec<V, unknown>): Cache.Codec<V> => {
+  let encode: ((value: V) => unknown) | undefined
+  let decode: ((json: unknown) => V) | undefined
+  return {
+    encode: (value) => JSON.stringify((encode ??= Schema.encodeSync(Schema.toCodecJson(schema)))(value)),
+    decode: (text) => (decode ??= Schema.decodeUnknownSync(Schema.toCodecJson(schema)))(JSON.parse(text))
+  }
+}
+
+/** The codec that a `schema` or a `codec` option gives. Throws `InvalidOptions` when both are set. */
+export const codecOf = <V>(
+  label: string,
+  {
+    codec,
+    schema
+  }: { readonly schema?: Schema.Codec<V, unknown> | undefined; readonly codec?: Cache.Codec<V> | undefined }
+): Cache.Codec<V> | undefined => {
+  if (schema === undefined) return codec
+  if (codec !== undefined) throw invalid(label, "codec", "one beside a schema", "the place of schema")
+  return schemaCodec(schema)
+}
+
+/** Encodes what it can. `refusal` is the error with which `Namespace.write` ends once the rest is written. */
+export const encodeAll = <V>(
+  name: string,
+  codec: Cache.Codec<V>,
+  writes: ReadonlyArray<Cache.Write<V>>
+): { encoded: Array<Cache.Write<string>>; refusal: CacheError | undefined } => {
+  const encoded: Array<Cache.Write<string>> = []
+  const unencodable: Array<string> = []
+  let cause: unknown
+  for (const write of writes) {
+    try {
+      const value: unknown = codec.encode(write.value)
+      if (typeof value !== "string") throw new TypeError(`encode must give a string, but gave ${typeof value}`)
+      encoded.push({ ...write, value })
+    } catch (error) {
+      unencodable.push(write.key)
+      cause = error
+    }
+  }
+  if (unencodable.length === 0) return { encoded, refusal: undefined }
+  const message = `Cache ${JSON.stringify(name)}: its schema or codec could not encode ${unencodable.length} values`
+  return { encoded, refusal: new CacheError({ message, cause, unencodable }) }
+}

@@ -1,0 +1,76 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { CacheError } from "../../Errors.ts"
+import { hasReason } from "../errors.ts"
+import { within } from "../execution.ts"
+import type { Host } from "../host.ts"
+
+const FIRST_REST = 1000
+const LONGEST_REST = 8000
+
+type Kind = "reads" | "writes"
+
+/**
+ * Whether a store works, for all its users. Every call has a deadline. After a timeout, loads leave the store alone for
+ * a while, and then one read tries it for all. A store that refuses costs no time, so it is simply tried again.
+ */
+export class Health {
+  /** A good read says nothing about writes: a store that is full or read-only would otherwise flap. */
+  private failing: Kind | undefined = undefined
+  private restUntil: number | undefined = undefined
+  private nextRest = FIRST_REST
+
+  constructor(readonly timeout: number) {}
+
+  /** Whether a load should do without the store for now. */
+  isResting(host: Host): boolean {
+    return this.restUntil !== undefined && host.now() < this.restUntil
+  }
+
+  /** Calls the store. Whatever goes wrong, it ends within the timeout, with `CacheError`. */
+  call<A>(
+    host: Host,
+    label: string,
+    kind: Kind,
+    call: () => Effect.Effect<A, CacheError>
+  ): Effect.Effect<A, CacheError> {
+    return Effect.suspend(() => {
+      const isTrial = kind === "reads" && this.restUntil !== undefined
+      if (isTrial) this.restUntil = host.now() + this.timeout
+      return Effect.matchCauseEffect(within(host, label, this.timeout, call), {
+        onSuccess: (value) => {
+          this.succeeded(host, label, kind)
+          return Effect.succeed(value)
+        },
+        onFailure: (cause) => Effect.fail(this.failed(host, label, kind, cause, isTrial))
+      })
+    })
+  }
+
+  private succeeded(host: Host, label: string, kind: Kind): void {
+    this.restUntil = undefined
+    if (this.failing === undefined || (this.failing === "writes" && kind === "reads")) return
+    this.failing = undefined
+    this.nextRest = FIRST_REST
+    host.log("Info", `${label}: the cache store works again`)
+  }
+
+  private failed(host: Host, label: string, kind: Kind, cause: Cause.Cause<unknown>, isTrial: boolean): CacheError {
+    const found = Cause.squash(cause)
+    if (found instanceof CacheError && found.unencodable !== undefined) return found
+    const timedOut = hasReason(cause, "RunTimeout")
+    const fault = timedOut ? `did not answer within ${this.timeout} ms` : "failed"
+    const error =
+      found instanceof CacheError
+        ? found
+        : new CacheError({ message: `${label}: the cache store ${fault}`, cause: found })
+    if (timedOut && (isTrial || this.restUntil === undefined)) {
+      this.restUntil = host.now() + this.nextRest
+      this.nextRest = Math.min(this.nextRest * 2, LONGEST_REST)
+    } else if (isTrial) this.restUntil = undefined
+    const wasWorking = this.failing === undefined
+    if (this.failing !== "reads") this.failing = kind
+    if (wasWorking) host.log("Warn", `${label}: the cache store ${fault}; loads go on without it`, Cause.fail(error))
+    return error
+  }
+}

@@ -1,0 +1,53 @@
+/** The stores that live in this process's memory. */
+import * as Effect from "effect/Effect"
+import type * as Cache from "../../Cache.ts"
+import { aCount, check, table } from "../options.ts"
+import { remembered } from "../remembered.ts"
+import { Lru } from "./lru.ts"
+
+export const DEFAULT_CAPACITY = 10_000
+
+const memoryOptions = table({ capacity: aCount })
+
+/** Runs `use` with the time on the caller's clock. */
+export const atNow = <A>(use: (now: number) => A): Effect.Effect<A> =>
+  Effect.clockWith((clock) => Effect.succeed(use(clock.currentTimeMillisUnsafe())))
+
+const makeNamespace = <V>(lru: Lru): Cache.Namespace<V> => {
+  const section = lru.section<V>()
+  return {
+    immediate: section,
+    read: (keys) =>
+      atNow((now) =>
+        keys.map((key) => {
+          const held = section.get(key)
+          if (held === undefined || held.expiresAt <= now) return {}
+          return { entry: { value: held.value, freshUntil: held.freshUntil } }
+        })
+      ),
+    write: (writes) =>
+      atNow((now) => {
+        for (const { grace = 0, key, ttl = Infinity, value } of writes)
+          section.set(key, value, now + ttl, now + ttl + grace)
+      }),
+    remove: (keys) => Effect.sync(() => keys.forEach((key) => section.delete(key))),
+    clear: Effect.sync(() => section.clear())
+  }
+}
+
+const storeOf = (capacity: number): Cache.Store => {
+  const lru = new Lru(capacity)
+  const namespaces = new Map<string, Cache.Namespace<unknown>>()
+  return {
+    // All who use one name store the same type under it: that is what sharing a name means.
+    namespace: <V>(name: string) => remembered(namespaces, name, () => makeNamespace(lru)) as Cache.Namespace<V>
+  }
+}
+
+/** Throws `InvalidOptions`. */
+export const memory = (options: Cache.MemoryOptions = {}): Cache.Store => {
+  check("Memory cache", memoryOptions, options)
+  return storeOf(options.capacity ?? DEFAULT_CAPACITY)
+}
+
+export const none = (): Cache.Store => storeOf(0)

@@ -1,0 +1,77 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Cache from "../../Cache.ts"
+import { type BatchError, CacheError } from "../../Errors.ts"
+import type { Engine } from "../batching/engine.ts"
+import type { Caller } from "../caller.ts"
+import { Flight, Flights } from "../flights.ts"
+import type { Host } from "../host.ts"
+import { type KeyId, textOf } from "../key.ts"
+import type { Shared } from "./shared.ts"
+import { storeEngine } from "./storeEngine.ts"
+
+/** What a load learned from the store. */
+export interface Found<V> extends Cache.Lookup<V> {
+  /** The store was not heard, or the key has changed since, so what is fetched next must not be stored. */
+  readonly unsure?: boolean
+  /** Set in place of all else when `complete`, `clear` or closing has answered the load. */
+  readonly preempted?: Exit.Exit<V, unknown>
+}
+
+export const UNSURE: Found<never> = { unsure: true }
+
+class Read<V> extends Flight<Found<V>, never> {
+  constructor(
+    private readonly reader: Reader<V>,
+    id: KeyId
+  ) {
+    super(reader.flights, id)
+  }
+
+  protected override answer(exit: Exit.Exit<Found<V>, BatchError>): void {
+    if (exit._tag === "Failure") return this.deliver(exit)
+    this.deliver(this.state === "current" ? exit : Exit.succeed({ ...exit.value, unsure: true }))
+    if (exit.value.lease !== undefined && exit.value.heldElsewhere === undefined)
+      this.reader.afterLease(this.id, exit.value)
+  }
+
+  /** A read that is under way is heard out, as the lease that it may bring has to be given back. */
+  protected override abandon(): void {
+    if (this.isUnsent) super.abandon()
+  }
+}
+
+/** Reads one loader's keys from a store that takes time: in batches, once for each key, and never failing. */
+export class Reader<V> {
+  readonly flights: Flights<Found<V>, never>
+  readonly engine: Engine<string, Found<V>, never>
+
+  /** @param afterLease Called when the callers of a read that brought a lease have all had it. */
+  constructor(
+    host: Host,
+    label: string,
+    namespace: Cache.Namespace<V>,
+    { busy, health }: Shared,
+    readonly afterLease: (id: KeyId, found: Found<V>) => void
+  ) {
+    this.flights = new Flights(label, busy)
+    this.engine = storeEngine(host, label, (keys) => {
+      const count = keys.length
+      const unheard = () => Array.from({ length: count }, () => UNSURE)
+      if (health.isResting(host)) return Effect.succeed(unheard())
+      const read = () =>
+        Effect.flatMap(namespace.read(keys), (lookups) =>
+          lookups.length === count && lookups.every((lookup) => typeof lookup === "object" && lookup !== null)
+            ? Effect.succeed(lookups)
+            : Effect.fail(new CacheError({ message: `${label}: the cache store must answer one lookup for each key` }))
+        )
+      return Effect.orElseSucceed(health.call(host, label, "reads", read), unheard)
+    })
+  }
+
+  join(id: KeyId, caller: Caller<Found<V>, BatchError>): void {
+    const shared = this.flights.get(id)
+    if (shared !== undefined) shared.add(caller)
+    else this.engine.join(textOf(id), this.flights.open(new Read(this, id), caller))
+  }
+}

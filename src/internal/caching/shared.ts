@@ -1,0 +1,46 @@
+/** What the loaders of this process share when they use one store, so that an invalidation by one holds for all. */
+import type * as Cause from "effect/Cause"
+import type * as Deferred from "effect/Deferred"
+import type * as Cache from "../../Cache.ts"
+import type { Outdatable } from "../flights.ts"
+import type { KeyId } from "../key.ts"
+import { millisOr } from "../options.ts"
+import { remembered } from "../remembered.ts"
+import { Health } from "./health.ts"
+import { Lru, type Section } from "./lru.ts"
+import { DEFAULT_CAPACITY } from "./memory.ts"
+
+const DEFAULT_STORE_TIMEOUT = 1000
+
+/** The state of one name in one store. */
+export class Shared {
+  /** The flight tables that have work under way. */
+  readonly busy = new Set<Outdatable>()
+  /** The failures that `errorTtl` keeps. */
+  failures: Section<Cause.Cause<unknown>> | undefined = undefined
+  /** For each key, the end of the last write that was asked for. Writes to one key go one after the other. */
+  readonly writing = new Map<string, Deferred.Deferred<void>>()
+  /** The end of the last `invalidateAll`, until it has come. */
+  clearing: Deferred.Deferred<void> | undefined = undefined
+
+  constructor(readonly health: Health) {}
+
+  rememberFailure(key: string, cause: Cause.Cause<unknown>, until: number): void {
+    this.failures ??= new Lru(DEFAULT_CAPACITY).section()
+    this.failures.set(key, cause, until, until)
+  }
+
+  outdate(id: KeyId | undefined, which: "sent" | "any"): void {
+    for (const flights of this.busy) flights.outdate(id, which)
+  }
+}
+
+const stores = new WeakMap<Cache.Store, { readonly health: Health; readonly names: Map<string, Shared> }>()
+
+export const sharedOf = (store: Cache.Store, name: string): Shared => {
+  const { health, names } = remembered(stores, store, () => ({
+    health: new Health(millisOr(store.timeout, DEFAULT_STORE_TIMEOUT)),
+    names: new Map<string, Shared>()
+  }))
+  return remembered(names, name, () => new Shared(health))
+}

@@ -1,0 +1,141 @@
+import * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import type * as Cache from "../../Cache.ts"
+import type { BatchError, CacheError } from "../../Errors.ts"
+import { Failed } from "../batching/answers.ts"
+import type { Engine } from "../batching/engine.ts"
+import { Callback, waitFor } from "../caller.ts"
+import { within } from "../execution.ts"
+import type { Host } from "../host.ts"
+import type { Shared } from "./shared.ts"
+import { storeEngine } from "./storeEngine.ts"
+
+export type Change<V> =
+  | ({ readonly kind: "write" } & Cache.Write<V>)
+  | { readonly kind: "remove"; readonly key: string }
+  | ({ readonly kind: "release" } & Cache.Lease)
+
+/**
+ * Sends one loader's changes to a store that takes time. Changes travel in batches, but those to one key go strictly
+ * one after the other, so that a write that is under way cannot land on top of a later invalidation.
+ */
+export class Writer<V> {
+  private readonly engine: Engine<Change<V>, void, CacheError>
+  private readonly underWay = new Set<Fiber.Fiber<void, unknown>>()
+
+  constructor(
+    private readonly host: Host,
+    private readonly label: string,
+    private readonly namespace: Cache.Namespace<V>,
+    private readonly shared: Shared
+  ) {
+    this.engine = storeEngine(host, label, (changes) => this.send(changes), { partition: (change) => change.kind })
+  }
+
+  /** Whether a change to the key is under way. What is read meanwhile may be older than it, and must not be stored. */
+  isChanging(key: string): boolean {
+    return this.shared.clearing !== undefined || this.shared.writing.has(key)
+  }
+
+  /** Stores what a load fetched, and calls `done` however that went. The key must not be changing. */
+  fill(change: Change<V>, done: (stored: boolean) => void): void {
+    const ended = Deferred.makeUnsafe<void>()
+    this.shared.writing.set(change.key, ended)
+    this.engine.join(
+      change,
+      new Callback((exit) => {
+        this.end(change.key, ended)
+        done(exit._tag === "Success")
+      })
+    )
+  }
+
+  release(key: string, lease: string | undefined): void {
+    if (lease === undefined || this.namespace.release === undefined || this.shared.health.isResting(this.host)) return
+    this.engine.join({ kind: "release", key, lease }, new Callback(() => {}))
+  }
+
+  /** Makes a change once all earlier ones to its key are over. `landed` is called before any later one begins. */
+  change(change: Change<V>, landed: () => void): Effect.Effect<void, CacheError | BatchError> {
+    const { clearing, writing } = this.shared
+    const earlier = [clearing, writing.get(change.key)]
+    const ended = Deferred.makeUnsafe<void>()
+    writing.set(change.key, ended)
+    const send = waitFor<void, CacheError | BatchError>((caller) => this.engine.join(change, caller))
+    return this.after(earlier, send, () => {
+      landed()
+      this.end(change.key, ended)
+    })
+  }
+
+  /** Empties the namespace once all earlier changes are over. */
+  clear(landed: () => void): Effect.Effect<void, CacheError> {
+    const { shared } = this
+    const earlier = [shared.clearing, ...shared.writing.values()]
+    const ended = (shared.clearing = Deferred.makeUnsafe<void>())
+    return this.after(
+      earlier,
+      shared.health.call(this.host, this.label, "writes", () => this.namespace.clear),
+      () => {
+        landed()
+        if (shared.clearing === ended) shared.clearing = undefined
+        Deferred.doneUnsafe(ended, Exit.void)
+      }
+    )
+  }
+
+  /** Waits for the changes that have been asked for. The store's timeout bounds each. */
+  settled(): Effect.Effect<void> {
+    return Effect.andThen(
+      Effect.suspend(() => Effect.forEach([...this.underWay], (fiber) => Fiber.await(fiber), { discard: true })),
+      Effect.asVoid(waitFor<unknown, never>((caller) => this.engine.flush(caller)))
+    )
+  }
+
+  /** The change has begun on a fiber of its own when this returns, and goes on even if its caller leaves. */
+  private after<E>(
+    earlier: Array<Deferred.Deferred<void> | undefined>,
+    send: Effect.Effect<void, E>,
+    ended: () => void
+  ): Effect.Effect<void, E> {
+    const turn = Effect.forEach(earlier, (end) => (end ? Deferred.await(end) : Effect.void), { discard: true })
+    const fiber = this.host.fork(Effect.ensuring(Effect.andThen(turn, send), Effect.sync(ended)))
+    this.underWay.add(fiber)
+    fiber.addObserver(() => this.underWay.delete(fiber))
+    return Fiber.join(fiber)
+  }
+
+  private end(key: string, ended: Deferred.Deferred<void>): void {
+    if (this.shared.writing.get(key) === ended) this.shared.writing.delete(key)
+    Deferred.doneUnsafe(ended, Exit.void)
+  }
+
+  /** The changes are all of one kind. */
+  private send(changes: Array<Change<V>>): Effect.Effect<Array<void | Failed<CacheError>>, CacheError> {
+    const { host, label, namespace, shared } = this
+    const kind = changes[0]?.kind
+    const call = () => {
+      if (kind === "write") return namespace.write(changes.filter((change) => change.kind === "write"))
+      if (kind === "remove") return namespace.remove(changes.map((change) => change.key))
+      return namespace.release?.(changes.filter((change) => change.kind === "release")) ?? Effect.void
+    }
+    // A lease that is not given back expires, so how a release went says nothing that matters.
+    const sent =
+      kind === "release"
+        ? Effect.ignoreCause(within(host, label, shared.health.timeout, call))
+        : shared.health.call(host, label, "writes", call)
+    return Effect.matchEffect(sent, {
+      onSuccess: () => Effect.succeed(changes.map((): void => undefined)),
+      onFailure: (error) => {
+        if (error.unencodable === undefined) return Effect.fail(error)
+        const refused = new Set(error.unencodable)
+        const failed = new Failed(Cause.fail(error))
+        host.log("Warn", error.message)
+        return Effect.succeed(changes.map((change) => (refused.has(change.key) ? failed : undefined)))
+      }
+    })
+  }
+}

@@ -1,0 +1,150 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Batcher from "../../Batcher.ts"
+import type * as Cache from "../../Cache.ts"
+import type { BatchError, CacheError } from "../../Errors.ts"
+import type * as Loader from "../../Loader.ts"
+import { abort } from "../batching/closing.ts"
+import { Engine } from "../batching/engine.ts"
+import type { Settings } from "../batching/settings.ts"
+import { CachedLoads } from "../caching/cachedLoads.ts"
+import type { Policy } from "../caching/policy.ts"
+import { sharedOf } from "../caching/shared.ts"
+import { type Caller, waitFor } from "../caller.ts"
+import * as errors from "../errors.ts"
+import { idOf, idWithin, type KeyId } from "../key.ts"
+import { Fetcher } from "./fetcher.ts"
+
+export interface Caching<V> {
+  readonly store: Cache.Store
+  readonly name: string
+  readonly policy: Policy<V>
+}
+
+const flushOf = <I, A, E>(engine: Engine<I, A, E>) =>
+  waitFor<Batcher.FlushResult, never>((caller) => engine.flush(caller))
+
+/** The inside of a Loader: Cache, then Dedupe, then Batcher. */
+export class LoaderCore<K, V, E> {
+  readonly label: string
+  readonly engine: Engine<K, V, E>
+  private readonly fetcher: Fetcher<K, V, E>
+  private readonly cache: CachedLoads<K, V, E> | undefined
+
+  /** Throws `InvalidOptions` if the store refuses the loader. */
+  constructor(
+    settings: Settings<K, V, E>,
+    private readonly key: ((key: K) => unknown) | undefined,
+    caching: Caching<V> | undefined
+  ) {
+    this.label = settings.label
+    this.engine = new Engine(settings)
+    if (caching === undefined) {
+      this.fetcher = new Fetcher(this.engine, undefined)
+      return
+    }
+    const { name, policy, store } = caching
+    const shared = sharedOf(store, name)
+    this.fetcher = new Fetcher(this.engine, shared.busy)
+    this.cache = new CachedLoads(this.fetcher, store.namespace(name, policy.codec), policy, shared)
+  }
+
+  get stats(): Loader.Stats {
+    const { idle, running, waiting } = this.engine.stats
+    const reading = this.cache?.waiting ?? 0
+    return {
+      waiting: waiting + reading,
+      running,
+      idle: idle && reading + this.fetcher.flights.size === 0,
+      ...this.fetcher.counts
+    }
+  }
+
+  join(key: K, caller: Caller<V, E | BatchError>): void {
+    if (this.engine.closed !== undefined) return caller.settle(this.engine.closed)
+    let id: KeyId
+    try {
+      id = this.identify(key)
+    } catch (defect) {
+      return caller.settle(Exit.die(defect))
+    }
+    if (this.cache === undefined) this.fetcher.fetch(id, key, caller)
+    else this.cache.load(id, key, caller)
+  }
+
+  prime(key: K, value: V): Effect.Effect<void, CacheError | BatchError> {
+    return this.unlessClosed(() => {
+      const id = this.identify(key)
+      return this.cache?.keeper.prime(id, value) ?? this.outdate(id)
+    })
+  }
+
+  invalidate(key: K): Effect.Effect<void, CacheError | BatchError> {
+    return this.unlessClosed(() => {
+      const id = this.identify(key)
+      return this.cache?.keeper.invalidate(id) ?? this.outdate(id)
+    })
+  }
+
+  invalidateAll(): Effect.Effect<void, CacheError | BatchError> {
+    return this.unlessClosed(() => this.cache?.keeper.invalidate(undefined) ?? this.outdate(undefined))
+  }
+
+  /** Throws for a key that has no id. */
+  complete(key: K, exit: Exit.Exit<V, E>): void {
+    const id = this.identify(key)
+    const answer = errors.withoutInterrupts(this.label, exit)
+    const flights = this.fetcher.flights.takeAll(id)
+    const answerReads = this.cache?.takeAll(id)
+    for (const flight of flights) {
+      flight.leave()
+      flight.deliver(answer)
+    }
+    answerReads?.(answer)
+  }
+
+  /** Takes the keys through the store's read, `run` and the store's write, and counts those that reach `run`. */
+  flush(): Effect.Effect<Batcher.FlushResult> {
+    const reader = this.cache?.reader
+    if (reader === undefined) return flushOf(this.engine)
+    return Effect.tap(Effect.andThen(flushOf(reader.engine), flushOf(this.engine)), this.written())
+  }
+
+  cancel(error: BatchError): void {
+    const exit = Exit.fail(error)
+    const flights = this.fetcher.flights.takeAll()
+    const answerReads = this.cache?.takeAll()
+    this.engine.cancel(error)
+    for (const flight of flights) flight.deliver(exit)
+    answerReads?.(exit)
+  }
+
+  /** Cancels the loads, and lets the changes to the store that were asked for finish. */
+  close(): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      this.engine.shut()
+      if (!this.stats.idle) this.cancel(errors.closed(this.label))
+      return Effect.andThen(abort(this.engine), this.written())
+    })
+  }
+
+  private written(): Effect.Effect<void> {
+    return this.cache?.keeper.writer?.settled() ?? Effect.void
+  }
+
+  private identify(key: K): KeyId {
+    const { key: keyOf, label } = this
+    const { partition } = this.engine.settings
+    const compared = keyOf === undefined ? key : keyOf(key)
+    return partition === undefined ? idOf(label, compared) : idWithin(label, partition(key), compared)
+  }
+
+  private outdate(id: KeyId | undefined): Effect.Effect<void> {
+    this.fetcher.flights.outdate(id, "sent")
+    return Effect.void
+  }
+
+  private unlessClosed<E2>(change: () => Effect.Effect<void, E2>): Effect.Effect<void, E2 | BatchError> {
+    return Effect.suspend((): Effect.Effect<void, E2 | BatchError> => this.engine.closed ?? change())
+  }
+}

@@ -1,0 +1,102 @@
+/** The four kinds of loader. Each says how the user's `run` becomes the engine's, and how its values are stored. */
+import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
+import type * as Cache from "../../Cache.ts"
+import type { Call } from "../batching/answers.ts"
+import type { Run } from "../batching/settings.ts"
+import type { Stored } from "../caching/policy.ts"
+import { badResult } from "../errors.ts"
+import { idOf, type KeyId } from "../key.ts"
+import { remembered } from "../remembered.ts"
+
+/** `Timed` is what the user's `ttl` takes, and `Encoded` what their schema describes. */
+export interface Kind<K, V, E, Timed, Encoded> extends Stored<V, Timed, Encoded> {
+  readonly run: (label: string) => Run<K, V, E>
+  readonly oneAtATime?: boolean
+}
+
+/** The options by which rows are matched to keys. */
+export interface Matching<K, Row> {
+  readonly id: (row: Row) => K
+  readonly key?: ((key: K) => unknown) | undefined
+}
+
+export const positional = <K, V, E>(run: Run<K, V, E>): Kind<K, V, E, V, V> => ({
+  run: () => run,
+  ttl: identity,
+  codec: identity
+})
+
+export const each = <K, V, E>(call: Call<K, V, E>): Kind<K, V, E, V, V> => ({
+  // With `oneAtATime`, and no heartbeat, there is exactly one key.
+  ...positional<K, V, E>((keys, batch, running) => Effect.map(call(keys[0]!, batch, running), (value) => [value])),
+  oneAtATime: true
+})
+
+/** Asks for the rows of the keys, and gives each key what `pick` makes of its own. */
+const byRows =
+  <K, Row, V, E>(
+    call: Call<Array<K>, ReadonlyArray<Row>, E>,
+    matching: Matching<K, Row>,
+    pick: (rows: Array<Row>) => V
+  ) =>
+  (label: string): Run<K, V, E> =>
+  (keys, batch, running) => {
+    const { id, key = identity } = matching
+    // Before the call, which may change its argument.
+    const asked = keys.map((one) => idOf(label, key(one)))
+    return Effect.flatMap(call(keys, batch, running), (rows) => {
+      const received: unknown = rows
+      if (!Array.isArray(received)) return Effect.fail(badResult(label, asked.length, rows))
+      const groups = new Map<KeyId, Array<Row>>()
+      for (const row of rows) remembered(groups, idOf(label, key(id(row))), (): Array<Row> => []).push(row)
+      return Effect.succeed(asked.map((one) => pick(groups.get(one) ?? [])))
+    })
+  }
+
+/** How a face spells "a row, or none". */
+export interface Maybe<Row, V> {
+  readonly from: (row: Row | undefined) => V
+  readonly row: (value: V) => Row | undefined
+}
+
+/** Stored text is `-` for an absent row, and `+` before a row's own text. */
+export const findById = <K, Row, V, E>(
+  call: Call<Array<K>, ReadonlyArray<Row>, E>,
+  matching: Matching<K, Row>,
+  maybe: Maybe<Row, V>
+): Kind<K, V, E, Row, Row> => ({
+  run: byRows(call, matching, (rows) => maybe.from(rows[0])),
+  ttl: (ttl, missTtl) => (value) => {
+    const row = maybe.row(value)
+    return row === undefined ? missTtl : ttl(row)
+  },
+  codec: (codec) => ({
+    encode: (value) => {
+      const row = maybe.row(value)
+      return row === undefined ? "-" : `+${codec.encode(row)}`
+    },
+    decode: (text) => {
+      if (text !== "-" && !text.startsWith("+")) throw new TypeError("neither a row nor the mark of an absent one")
+      return maybe.from(text === "-" ? undefined : codec.decode(text.slice(1)))
+    }
+  })
+})
+
+/** Stored text is a JSON array of the rows' own texts. */
+export const grouped = <K, Row, E>(
+  call: Call<Array<K>, ReadonlyArray<Row>, E>,
+  matching: Matching<K, Row>
+): Kind<K, Array<Row>, E, Array<Row>, Row> => ({
+  run: byRows(call, matching, identity),
+  ttl: identity,
+  codec: (codec): Cache.Codec<Array<Row>> => ({
+    encode: (rows) => JSON.stringify(rows.map((row) => codec.encode(row))),
+    decode: (text) => {
+      const texts: unknown = JSON.parse(text)
+      if (!Array.isArray(texts) || !texts.every((row) => typeof row === "string"))
+        throw new TypeError("not a list of rows")
+      return texts.map((row) => codec.decode(row))
+    }
+  })
+})

@@ -1,0 +1,49 @@
+import { foldRules, foldRun, sinkRun } from "../internal/batching/answers.ts"
+import { drain } from "../internal/batching/closing.ts"
+import { Engine } from "../internal/batching/engine.ts"
+import { type Run, settingsOf } from "../internal/batching/settings.ts"
+import { cleared, labelOf } from "../internal/errors.ts"
+import { allOrFirstFailure, gather } from "../internal/gather.ts"
+import { withInside } from "../internal/insides.ts"
+import { check, table, type Table } from "../internal/options.ts"
+import { promiseHost, promiseOf } from "./bridge.ts"
+import { closeable } from "./closeable.ts"
+import type { Batcher, BatcherOptions, Closeable, FoldOptions, SinkOptions, Tuning } from "./types.ts"
+import { callOf, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
+
+/** The Promise face of a batcher, whoever built it. */
+export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> =>
+  withInside<Batcher<I, A>>(engine, {
+    submit: (item, options) => promiseOf((caller) => engine.join(item, caller), options),
+    submitAll: (items, options) => promiseOf((caller) => gather(engine, items, caller, allOrFirstFailure), options),
+    push: (item, options) => promiseOf((caller) => engine.push([item], caller), options),
+    pushAll: (items, options) => promiseOf((caller) => engine.push(items, caller), options),
+    flush: (options) => promiseOf((caller) => engine.flush(caller), options),
+    pause: () => engine.pause(),
+    resume: () => engine.resume(),
+    clear: () => engine.cancel(cleared(engine.label)),
+    setConcurrency: (concurrency) => engine.settings.turns.setConcurrency(concurrency),
+    stats: () => engine.stats
+  })
+
+const batcherOptions = table(promiseBatchRules, "run")
+const foldOptions = table({ ...promiseBatchRules, ...foldRules }, "run", "initial", "add")
+
+const create = <I, A>(rules: Table, options: Tuning<I>, run: () => Run<I, A, unknown>): Batcher<I, A> & Closeable => {
+  const label = labelOf("Batcher", options?.name)
+  check(label, rules, options)
+  const engine = new Engine(settingsOf(promiseHost, label, options, promiseWiring(label, options, run())))
+  return closeable(batcherFace(engine), () => drain(engine))
+}
+
+/** A batcher whose `run` answers its items by position. */
+export const createBatcher = <I, A>(options: BatcherOptions<I, A>): Batcher<I, A> & Closeable =>
+  create(batcherOptions, options, () => positionalRun(options.run))
+
+/** A batcher whose `run` has no answers, such as a bulk insert. */
+export const createSink = <I>(options: SinkOptions<I>): Batcher<I, void> & Closeable =>
+  create(batcherOptions, options, () => sinkRun<I, unknown>(callOf(options.run)))
+
+/** A sink whose `run` gets its batch gathered into a state of your own. */
+export const createFold = <I, S>(options: FoldOptions<I, S>): Batcher<I, void> & Closeable =>
+  create(foldOptions, options, () => foldRun(options.initial, options.add, callOf(options.run)))

@@ -1,0 +1,15 @@
+import type * as Effect from "effect/Effect"
+import { runPromise } from "./bridge.ts"
+import type { Closeable } from "./types.ts"
+
+/** Where a runtime lacks the symbol, this is the one that compilers use for `await using`. */
+const asyncDispose: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for("Symbol.asyncDispose")
+
+/** Adds `close` and `await using` to a face. However often they are called, it closes once. */
+export const closeable = <F extends object>(face: F, closing: () => Effect.Effect<unknown>): F & Closeable => {
+  let closed: Promise<void> | undefined
+  // The two fields are set on the next line. Copying the face instead would double the cost of building a loader.
+  const whole = face as F & { close: () => Promise<void>; [Symbol.asyncDispose]: () => Promise<void> }
+  whole.close = whole[asyncDispose] = () => (closed ??= runPromise(closing()).then(() => undefined))
+  return whole
+}

@@ -1,0 +1,11 @@
+/** The library for code that uses promises. Nothing here needs an import from `effect`. */
+export { BatchError, CacheError, InvalidKey, InvalidOptions } from "../Errors.ts"
+export * as Window from "../Window.ts"
+export { createBatcher, createFold, createSink } from "./batcher.ts"
+export { createDedupe } from "./dedupe.ts"
+export { type App, fromLayer } from "./fromLayer.ts"
+export { createLimiter } from "./limiter.ts"
+export { createEachLoader, createGroupedLoader, createLoader, createLoaderById } from "./loader.ts"
+export { json, memoryStore } from "./stores.ts"
+export { through } from "./through.ts"
+export type * from "./types.ts"

@@ -1,0 +1,98 @@
+import * as Cause from "effect/Cause"
+import * as Exit from "effect/Exit"
+import { identity } from "effect/Function"
+import * as Predicate from "effect/Predicate"
+import type * as Cache from "../Cache.ts"
+import { adapter, aKeyValueStore } from "../internal/caching/adapter.ts"
+import { memory } from "../internal/caching/memory.ts"
+import { cleared, labelOf } from "../internal/errors.ts"
+import { allOrFirstFailure, gather } from "../internal/gather.ts"
+import { buildLoader, loaderTables } from "../internal/loading/build.ts"
+import type { LoaderCore } from "../internal/loading/core.ts"
+import * as kinds from "../internal/loading/kinds.ts"
+import { check, ruleWhere, type Table } from "../internal/options.ts"
+import { remembered } from "../internal/remembered.ts"
+import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
+import { PromiseCaller, promiseHost, promiseOf, runPromise, signalOf } from "./bridge.ts"
+import { closeable } from "./closeable.ts"
+import type { Closeable, EachLoaderOptions, Loader, LoaderOptions, LoaderTuning, RowLoaderOptions } from "./types.ts"
+import { callOf, isError, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
+
+const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
+  Exit.succeed(
+    exits.map((exit): PromiseSettledResult<V> =>
+      exit._tag === "Success"
+        ? { status: "fulfilled", value: exit.value }
+        : { status: "rejected", reason: Cause.squash(exit.cause) }
+    )
+  )
+
+/** The Promise face of a loader, whoever built it. */
+export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
+  load: (key, options) => {
+    if (signalOf(options) !== undefined) return promiseOf((caller) => core.join(key, caller), options)
+    const caller = new PromiseCaller<V>()
+    core.join(key, caller)
+    return caller.promise
+  },
+  loadMany: (keys, options) => promiseOf((caller) => gather(core, keys, caller, allOrFirstFailure), options),
+  loadEach: (keys, options) => promiseOf((caller) => gather(core, keys, caller, eachSettled), options),
+  prime: (key, value, options) => runPromise(core.prime(key, value), options),
+  complete: (key, answer) => core.complete(key, isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)),
+  invalidate: (key, options) => runPromise(core.invalidate(key), options),
+  invalidateAll: (options) => runPromise(core.invalidateAll(), options),
+  flush: (options) => runPromise(core.flush(), options),
+  clear: () => core.cancel(cleared(core.label)),
+  stats: () => core.stats
+})
+
+const isStore = (value: unknown): value is Cache.Store =>
+  Predicate.hasProperty(value, "namespace") && Predicate.isFunction(value.namespace)
+
+const tables = loaderTables(promiseBatchRules, {
+  store: ruleWhere(
+    `memoryStore(), redisStore(client) or ${aKeyValueStore.takes}`,
+    Predicate.or(isStore, aKeyValueStore.accepts)
+  )
+})
+
+/** Loaders that are given one Map share one store, and so see each other's invalidations. */
+const adapters = new WeakMap<Cache.KeyValueStore, Cache.Store>()
+
+const storeOf = (store: Cache.Store | Cache.KeyValueStore = memory()): Cache.Store =>
+  isStore(store) ? store : remembered(adapters, store, () => adapter(store))
+
+const create = <K, V, Timed, Encoded>(
+  rules: Table,
+  options: LoaderTuning<K, FindCacheOptions<Timed, Encoded>>,
+  makeKind: () => kinds.Kind<K, V, unknown, Timed, Encoded>
+): Loader<K, V> & Closeable => {
+  const label = labelOf("Loader", options?.name)
+  check(label, rules, options)
+  const kind = makeKind()
+  const wiring = promiseWiring(label, options, kind.run(label))
+  const core = buildLoader(promiseHost, label, options, kind, wiring, options.cache && storeOf(options.cache.store))
+  return closeable(loaderFace(core), () => core.close())
+}
+
+/** A loader whose `run` answers its keys by position. */
+export const createLoader = <K, V>(options: LoaderOptions<K, V>): Loader<K, V> & Closeable =>
+  create(tables.plain, options, () => kinds.positional(positionalRun(options.run)))
+
+/** A loader whose `run` gives rows in any order. A key with no row is `undefined`; with several, the first wins. */
+export const createLoaderById = <K, Row>(
+  options: RowLoaderOptions<K, Row, FindCacheOptions<NoInfer<Row>>>
+): Loader<K, Row | undefined> & Closeable =>
+  create(tables.findById, options, () =>
+    kinds.findById<K, Row, Row | undefined, unknown>(callOf(options.run), options, { from: identity, row: identity })
+  )
+
+/** A loader whose `run` gives rows in any order. A key's value is all its rows, in the order that they came. */
+export const createGroupedLoader = <K, Row>(
+  options: RowLoaderOptions<K, Row, CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>>>
+): Loader<K, Array<Row>> & Closeable =>
+  create(tables.grouped, options, () => kinds.grouped<K, Row, unknown>(callOf(options.run), options))
+
+/** A loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
+export const createEachLoader = <K, V>(options: EachLoaderOptions<K, V>): Loader<K, V> & Closeable =>
+  create(tables.plain, options, () => kinds.each(callOf(options.run)))

@@ -1,0 +1,24 @@
+import { identity } from "effect/Function"
+import * as Stream from "effect/Stream"
+import type { ThroughOptions } from "../Batcher.ts"
+import { Engine } from "../internal/batching/engine.ts"
+import { through as streamThrough } from "../internal/batching/through.ts"
+import { insideOf } from "../internal/insides.ts"
+import type { Batcher } from "./types.ts"
+
+/**
+ * Submits the items of a source, such as a Node stream, and yields their answers in order. The source is read no faster
+ * than the answers are taken. The first item that fails ends the iteration, after the answers before it.
+ */
+export const through = <I, A>(
+  batcher: Batcher<I, A>,
+  source: AsyncIterable<I> | Iterable<I>,
+  options: ThroughOptions = {}
+): AsyncIterable<A> => {
+  const engine = insideOf("through", "batcher", batcher, Engine<I, A, unknown>, "a batcher")
+  const items =
+    Symbol.asyncIterator in source
+      ? Stream.fromAsyncIterable(source, identity)
+      : Stream.fromIterable(source, { chunkSize: 1 })
+  return Stream.toAsyncIterable(streamThrough(items, engine, options))
+}

@@ -1,0 +1,192 @@
+/** The types of the Promise adapter. */
+import type * as Duration from "effect/Duration"
+import type * as EffectBatcher from "../Batcher.ts"
+import type * as Cache from "../Cache.ts"
+import type * as EffectDedupe from "../Dedupe.ts"
+import type * as EffectLimiter from "../Limiter.ts"
+import type * as EffectLoader from "../Loader.ts"
+import type { Window } from "../Window.ts"
+
+/** The last argument of a call. */
+export interface CallOptions {
+  /** Aborting it rejects this call with the signal's reason, and disturbs no other. */
+  readonly signal?: AbortSignal | undefined
+}
+
+/** The last argument of your function. */
+export interface RunContext {
+  /** Aborts on a timeout, on `clear` or close, and when nobody waits any more. Spreading the argument loses it. */
+  readonly signal: AbortSignal
+}
+
+/** What `run` is told of its batch. */
+export interface Batch extends EffectBatcher.Batch, RunContext {}
+
+/** Retries with delays that double, each drawn from the upper half of its range. */
+export interface RetryOptions {
+  /** How many times an item may go again. 3 by default. */
+  readonly times?: number | undefined
+  /** The longest that the first delay may be. 100 ms by default. */
+  readonly delay?: Duration.Input | undefined
+  /** The longest that any delay may be. 30 seconds by default. */
+  readonly maxDelay?: Duration.Input | undefined
+  /** Which errors are worth a retry. All by default. */
+  readonly when?: ((error: unknown) => boolean) | undefined
+}
+
+/** All options of a batcher but `run`. */
+export interface Tuning<I> extends EffectBatcher.CommonOptions<I, unknown> {
+  /** When a batch that is not full leaves. `Window.tick` by default; a duration means `Window.fixed`. */
+  readonly window?: Window | Duration.Input | undefined
+  /** Limits that are shared with others. It stands in for `concurrency`, `rate`, `gap`, `timeout` and `maxWait`. */
+  readonly limiter?: Limiter | undefined
+  /** Sends the items that failed again. `run` must be idempotent or all-or-nothing. */
+  readonly retry?: RetryOptions | undefined
+  /** Receives each pushed item that failed or was dropped. `flush` and `close` wait for it. By default it logs. */
+  readonly onError?: ((error: unknown, items: ReadonlyArray<I>) => unknown) | undefined
+  /** Is told what the batcher does. Nothing waits for it. */
+  readonly onEvent?: ((event: EffectBatcher.Event) => unknown) | undefined
+}
+
+/** The options of `createBatcher`. */
+export interface BatcherOptions<I, A> extends Tuning<I> {
+  /** One answer for each item, by position. An `Error` in a slot fails that item alone. */
+  readonly run: (
+    items: ReadonlyArray<I>,
+    batch: Batch
+  ) => ReadonlyArray<A | Error> | PromiseLike<ReadonlyArray<A | Error>>
+}
+
+/** The options of `createSink`. */
+export interface SinkOptions<I> extends Tuning<I> {
+  /** Handles a batch. Its result is ignored. */
+  readonly run: (items: ReadonlyArray<I>, batch: Batch) => unknown
+}
+
+/** The options of `createFold`. */
+export interface FoldOptions<I, S> extends Tuning<I> {
+  /** Makes an empty state, for each call of `run`. */
+  readonly initial: () => S
+  /** Gives the state with the item in it. It may change `state`. If it throws, that item fails alone. */
+  readonly add: (state: S, item: I) => S
+  /** Handles a batch. Its result is ignored. */
+  readonly run: (state: S, batch: Batch) => unknown
+}
+
+/** Where a loader keeps its values. */
+export interface StoreOption {
+  /** `memoryStore()`, `redisStore(client)` or any `{ get, set, delete, clear }`. By default a memory store of its own. */
+  readonly store?: Cache.Store | Cache.KeyValueStore | undefined
+}
+
+/** All options of a loader but `run` and `id`. */
+export interface LoaderTuning<K, C> extends Tuning<K> {
+  /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
+  readonly key?: ((key: K) => unknown) | undefined
+  /** Keeps values under the loader's `name`, which is then required. */
+  readonly cache?: (C & StoreOption) | undefined
+}
+
+/** The options of `createLoader`. */
+export interface LoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
+  /** One value for each key, by position. An `Error` in a slot fails that key alone. */
+  readonly run: BatcherOptions<K, V>["run"]
+}
+
+/** The options of `createEachLoader`. */
+export interface EachLoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
+  /** The value of one key. */
+  readonly run: (key: K, batch: Batch) => V | PromiseLike<V>
+}
+
+/** The options of `createLoaderById` and `createGroupedLoader`. */
+export interface RowLoaderOptions<K, Row, C> extends LoaderTuning<K, C> {
+  /** Gives the rows of the keys, in any order. */
+  readonly run: (keys: ReadonlyArray<K>, batch: Batch) => ReadonlyArray<Row> | PromiseLike<ReadonlyArray<Row>>
+  /** The key that a row belongs to. */
+  readonly id: (row: Row) => NoInfer<K>
+}
+
+/** The options of `createDedupe`. */
+export interface DedupeOptions<I, A> extends Omit<EffectDedupe.Options<I, A, never, never>, "run"> {
+  /** The work to share. */
+  readonly run: (input: I, context: RunContext) => A | PromiseLike<A>
+}
+
+/** A service that you built, and may close with `close()` or `await using`. One that is at rest holds nothing. */
+export interface Closeable extends AsyncDisposable {
+  /** Makes later calls reject with `Closed`. A batcher first sends what it accepted; the others cancel. */
+  readonly close: () => Promise<void>
+}
+
+/** Gives the values of keys. Keys compare by value. Every method works when detached. */
+export interface Loader<K, V> {
+  /** The value of one key. A number in place of the options is ignored, so that `ids.map(users.load)` works. */
+  readonly load: (key: K, options?: CallOptions | number) => Promise<V>
+  /** The values in input order, or the first failure in that order. */
+  readonly loadMany: (keys: Iterable<K>, options?: CallOptions | number) => Promise<Array<V>>
+  /** An outcome for each key, as from `Promise.allSettled`. No key's failure rejects it. */
+  readonly loadEach: (keys: Iterable<K>, options?: CallOptions | number) => Promise<Array<PromiseSettledResult<V>>>
+  /** Puts a value in the cache, over what is there. No read that began earlier will replace it. */
+  readonly prime: (key: K, value: V, options?: CallOptions) => Promise<void>
+  /** Answers those who wait for the key now, in place of `run`; an `Error` rejects them. It stores nothing. */
+  readonly complete: (key: K, answer: V | Error) => void
+  /** Forgets a key. Once it has resolved, no older read is joined by a new caller, or stored. */
+  readonly invalidate: (key: K, options?: CallOptions | number) => Promise<void>
+  /** Forgets every key under the loader's name. */
+  readonly invalidateAll: (options?: CallOptions) => Promise<void>
+  /** Ends every window, and waits for all that was asked before it. */
+  readonly flush: (options?: CallOptions) => Promise<EffectBatcher.FlushResult>
+  /** Rejects all loads under way with `Cancelled`. The cache keeps its entries, and the loader stays usable. */
+  readonly clear: () => void
+  /** The counts at this moment. */
+  readonly stats: () => EffectLoader.Stats
+}
+
+/** Turns many items into few calls of `run`. Every method works when detached. */
+export interface Batcher<I, A> {
+  /** The item's own answer. */
+  readonly submit: (item: I, options?: CallOptions | number) => Promise<A>
+  /** All the answers in input order, or the first failure in that order. */
+  readonly submitAll: (items: Iterable<I>, options?: CallOptions | number) => Promise<Array<A>>
+  /** Resolves once the item is accepted. From then on it reaches `run` successfully, or it reaches `onError`. */
+  readonly push: (item: I, options?: CallOptions | number) => Promise<void>
+  /** Resolves once all the items are accepted. */
+  readonly pushAll: (items: Iterable<I>, options?: CallOptions | number) => Promise<void>
+  /** Ends every window, and waits for all that was accepted before it. The limits and a pause still apply. */
+  readonly flush: (options?: CallOptions) => Promise<EffectBatcher.FlushResult>
+  /** Starts no more batches. Items are still accepted, and running batches go on. */
+  readonly pause: () => void
+  /** Ends a pause. */
+  readonly resume: () => void
+  /** Fails all that waits or runs with `Cancelled`. It stays usable. */
+  readonly clear: () => void
+  /** Changes how many batches may run at once; with a shared `limiter`, for all who share it. */
+  readonly setConcurrency: (concurrency: number) => void
+  /** The counts at this moment. */
+  readonly stats: () => EffectBatcher.Stats
+}
+
+/** Shares the calls of one function. Every method works when detached. */
+export interface Dedupe<I, A> {
+  /** Joins the execution for this input's key, or starts one before returning. */
+  readonly call: (input: I, options?: CallOptions | number) => Promise<A>
+  /** Makes the next call start anew. Those who wait already keep their execution. */
+  readonly forget: (input: I) => void
+  /** Restarts the timeout of the execution under way. */
+  readonly extend: (input: I) => void
+  /** Aborts all executions; their callers get `Cancelled`. It stays usable. */
+  readonly clear: () => void
+  /** The counts at this moment. */
+  readonly stats: () => EffectDedupe.Stats
+}
+
+/** Limits for any functions. Pass one as the `limiter` option to make several batchers and loaders share them. */
+export interface Limiter {
+  /** Calls the function when its turn comes, first come first served. */
+  readonly run: <A>(task: (context: RunContext) => A | PromiseLike<A>, options?: CallOptions | number) => Promise<A>
+  /** Changes how many calls may run at once. Lowering it aborts nothing. */
+  readonly setConcurrency: (concurrency: number) => void
+  /** The counts at this moment. */
+  readonly stats: () => EffectLimiter.Stats
+}

@@ -1,0 +1,91 @@
+/** Turns the options of Promise code (`run`, `retry`, `limiter` and the hooks) into the engine's form. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import type * as EffectBatcher from "../Batcher.ts"
+import { type Call, Failed } from "../internal/batching/answers.ts"
+import type { RetryPolicy } from "../internal/batching/recovery.ts"
+import { batchRules, type Run, type Wiring } from "../internal/batching/settings.ts"
+import { insideOf } from "../internal/insides.ts"
+import { aCount, aDuration, aFunction, millisOr, nested, ruleWhere, table } from "../internal/options.ts"
+import { Turns } from "../internal/turns.ts"
+import { Abortable, attempt } from "./bridge.ts"
+import type { Batch, BatcherOptions, RetryOptions, Tuning } from "./types.ts"
+
+export const aRetry = nested(
+  table({
+    times: ruleWhere("a whole number from 0, or Infinity", (value) => value === 0 || aCount.accepts(value)),
+    delay: aDuration,
+    maxDelay: aDuration,
+    when: aFunction
+  })
+)
+
+export const promiseBatchRules = {
+  ...batchRules,
+  retry: aRetry,
+  limiter: ruleWhere("a limiter from createLimiter", Predicate.isObject)
+}
+
+class BatchContext extends Abortable implements Batch {
+  readonly partition: unknown
+  readonly attempt: number
+  readonly trigger: EffectBatcher.Trigger
+
+  constructor(batch: EffectBatcher.Batch) {
+    super()
+    this.partition = batch.partition
+    this.attempt = batch.attempt
+    this.trigger = batch.trigger
+  }
+}
+
+export const callOf =
+  <In, Out>(run: (input: In, batch: Batch) => Out | PromiseLike<Out>): Call<In, Out, unknown> =>
+  (input, batch, running) => {
+    const context = new BatchContext(batch)
+    return attempt(() => run(input, context), context, running)
+  }
+
+/** An `Error` of any realm: test runners and `vm` contexts have their own, and Node's modules throw the main one. */
+export const isError = (value: unknown): value is Error =>
+  value instanceof Error ||
+  (typeof value === "object" &&
+    value !== null &&
+    !(value instanceof Object) &&
+    {}.toString.call(value) === "[object Error]")
+
+/** A `run` that answers by position. What is not an array passes through, for the engine to refuse. */
+export const positionalRun = <I, A>(run: BatcherOptions<I, A>["run"]): Run<I, A, unknown> => {
+  const call = callOf(run)
+  const toSlot = (answer: A | Error) => (isError(answer) ? new Failed(Cause.fail(answer)) : answer)
+  return (items, batch, running) =>
+    Effect.map(call(items, batch, running), (answers) =>
+      // The engine checks the shape of every answer.
+      Array.isArray(answers) ? answers.map(toSlot) : (answers as ReadonlyArray<A>)
+    )
+}
+
+export const retryPolicy = ({ delay, maxDelay, times = 3, when }: RetryOptions): RetryPolicy<unknown> =>
+  Effect.sync(() => {
+    let retries = 0
+    return (_now, error) =>
+      Effect.sync(() => {
+        if (retries >= times || (when !== undefined && !when(error))) return undefined
+        const longest = Math.min(millisOr(delay, 100) * 2 ** Math.min(retries++, 64), millisOr(maxDelay, 30_000))
+        return longest * (1 - Math.random() / 2)
+      })
+  })
+
+/** `options` must have passed `promiseBatchRules`. */
+export const promiseWiring = <I, A>(
+  label: string,
+  { limiter, onError, onEvent, retry }: Tuning<I>,
+  run: Run<I, A, unknown>
+): Wiring<I, A, unknown> => ({
+  run,
+  turns: limiter && insideOf(label, "limiter", limiter, Turns, "a limiter"),
+  retry: retry && retryPolicy(retry),
+  onError: onError && ((cause, items) => attempt(() => onError(Cause.squash(cause), items))),
+  onEvent: onEvent && ((event) => attempt(() => onEvent(event)))
+})
