@@ -22,7 +22,10 @@ const samples = blocks.filter(({ language }) => language === "ts")
 
 rmSync(FOLDER, { recursive: true, force: true })
 mkdirSync(FOLDER)
-writeFileSync(join(FOLDER, "tsconfig.json"), JSON.stringify({ extends: "../tsconfig.json", include: ["."] }))
+writeFileSync(
+  join(FOLDER, "tsconfig.json"),
+  JSON.stringify({ extends: "../tsconfig.json", files: samples.map(({ file }) => file), include: [] })
+)
 for (const { code, file } of samples) writeFileSync(file, code)
 
 const redis = hasRedis() ? await startRedis() : undefined
