@@ -1,0 +1,16 @@
+import { asking, OURS, range } from "../support/backend.mjs"
+import { loadAll, PROMISE_FLOOR, promiseLoaders, sidesOf } from "../support/loaders.mjs"
+
+export default {
+  title: "Promise `load`, 1,000 keys asked 100 times each",
+  unit: "key",
+  size: 100_000,
+  floor: PROMISE_FLOOR,
+  targets: [{ ours: OURS, peer: "dataloader", atMost: 0.5 }],
+  sides: sidesOf(promiseLoaders, Object.keys(promiseLoaders), (make, size) =>
+    asking(
+      range(size).map((index) => index % (size / 100)),
+      (keys) => loadAll(make(), keys)
+    )
+  )
+}
