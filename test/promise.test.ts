@@ -146,7 +146,7 @@ describe("signals", () => {
     for (const [index, end] of ends.entries()) {
       const load = outcome(loader.load(1, index === 0 ? { signal: controller.signal } : {}))
       await settle()
-      await end()
+      await Promise.resolve(end())
       outcomes.push([await load, db.signals[index].reason.reason?._tag ?? db.signals[index].reason.name])
     }
     expect(outcomes).toEqual([

@@ -1,0 +1,147 @@
+/** dataloader's sense of "the current batch", in front of the engine. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { Engine } from "../../internal/batching/engine.ts"
+import { settingsOf } from "../../internal/batching/settings.ts"
+import { makeWindow } from "../../internal/batching/window.ts"
+import { Caller, type Seat } from "../../internal/caller.ts"
+import { Turns } from "../../internal/turns.ts"
+import { promiseHost } from "../../promise/bridge.ts"
+import { retryPolicy } from "../../promise/wiring.ts"
+import { isArrayLike, misuse, type Settings } from "./options.ts"
+
+interface Owner<K> {
+  clear(key: K): unknown
+}
+
+type Batching<K, V> = Omit<Settings<K, V, never>, "cacheKeyFn" | "cacheMap">
+
+class Load<K, V> extends Caller<V | Error, unknown> {
+  override seat: Seat | undefined = undefined
+
+  constructor(
+    private readonly round: Round<K, V>,
+    readonly key: K,
+    private readonly resolve: (value: V) => void,
+    private readonly reject: (error: unknown) => void
+  ) {
+    super()
+  }
+
+  /** An `Error` in a slot is an answer, and stays in the cache. The failure of a whole batch does not. */
+  protected answer(exit: Exit.Exit<V | Error, unknown>): void {
+    this.round.releaseFollowers()
+    if (exit._tag === "Success") return exit.value instanceof Error ? this.reject(exit.value) : this.resolve(exit.value)
+    this.reject(Cause.squash(exit.cause))
+    try {
+      this.round.owner.clear(this.key)
+    } catch (defect) {
+      promiseHost.log("Error", "DataLoader: the key of a failed batch could not be cleared", Cause.die(defect))
+    }
+  }
+}
+
+/** The loads, and the cache hits, that one call of `batchScheduleFn` covers. */
+export class Round<K, V> {
+  readonly loads: Array<Load<K, V>> = []
+  private followers: Array<() => void> | undefined = undefined
+
+  constructor(readonly owner: Owner<K>) {}
+
+  load(key: K): Promise<V> {
+    return new Promise((resolve, reject) => {
+      this.loads.push(new Load(this, key, resolve, reject))
+    })
+  }
+
+  /** Gives a remembered promise's outcome, but not before the round's own keys have theirs. */
+  follow(remembered: Promise<V>): Promise<V> {
+    return new Promise((resolve) => {
+      ;(this.followers ??= []).push(() => resolve(remembered))
+    })
+  }
+
+  releaseFollowers(): void {
+    const followers = this.followers
+    this.followers = undefined
+    followers?.forEach((release) => release())
+  }
+}
+
+/** A round hands its keys over when its schedule has ended, and sends them itself, so the engine needs no timer. */
+const noWindow = makeWindow(() => ({ opened: () => () => {} }))
+
+/** Calls the batch function, and holds it to dataloader's contract. */
+const callOnce = <K, V>(owner: Owner<K>, batchLoadFn: Batching<K, V>["batchLoadFn"], keys: Array<K>) =>
+  Effect.callback<Array<V | Error>, unknown>((resume) => {
+    const count = keys.length
+    let result: ReturnType<typeof batchLoadFn>
+    try {
+      result = batchLoadFn.call(owner, keys)
+    } catch (cause) {
+      return resume(Exit.fail(new TypeError(`DataLoader: the batch function threw: ${String(cause)}`, { cause })))
+    }
+    if (typeof result?.then !== "function")
+      return resume(Exit.fail(misuse("the batch function must give a promise", result)))
+    const accept = (values: ArrayLike<V | Error>) => {
+      if (!isArrayLike(values)) throw misuse("the batch function must resolve to an array", values)
+      if (values.length !== count) throw misuse(`the batch function must resolve to ${count} values`, values.length)
+      resume(Exit.succeed(Array.isArray(values) ? values : Array.from(values)))
+    }
+    // Two steps, so that a failure is one promise job later than a value, and callers continue in dataloader's order.
+    Promise.resolve(result.then(accept)).catch((error: unknown) => resume(Exit.fail(error)))
+  })
+
+export class Rounds<K, V> {
+  private open: Round<K, V> | undefined = undefined
+  /** Built for the first batch, as a server makes many loaders for each request and uses few. */
+  private engine: Engine<K, V | Error, unknown> | undefined = undefined
+
+  constructor(
+    private readonly owner: Owner<K>,
+    private readonly settings: Batching<K, V>
+  ) {}
+
+  /** The round that a load joins. A full one still waits for its schedule. */
+  current(): Round<K, V> {
+    if (this.open !== undefined && this.open.loads.length < this.settings.maxBatchSize) return this.open
+    const round = (this.open = new Round(this.owner))
+    let state: "opening" | "open" | "sent" = "opening"
+    const send = () => {
+      // A schedule that calls back at once is ahead of the load that opened the round.
+      if (state === "opening") return promiseHost.soon(send)
+      if (state === "sent") return
+      state = "sent"
+      this.send(round)
+    }
+    this.settings.batchScheduleFn.call(this.owner, send)
+    state = "open"
+    return round
+  }
+
+  private send(round: Round<K, V>): void {
+    if (this.open === round) this.open = undefined
+    if (round.loads.length === 0) return round.releaseFollowers()
+    const engine = (this.engine ??= this.makeEngine())
+    for (const load of round.loads) engine.join(load.key, load)
+    engine.sendAll("window")
+  }
+
+  private makeEngine(): Engine<K, V | Error, unknown> {
+    const { batchLoadFn, label, limits, maxBatchSize, name } = this.settings
+    const options = {
+      name: typeof name === "string" ? name : undefined,
+      maxSize: maxBatchSize,
+      capacity: Infinity,
+      window: noWindow
+    }
+    return new Engine(
+      settingsOf<K, V | Error, unknown>(promiseHost, label, options, {
+        run: (keys) => callOnce(this.owner, batchLoadFn, keys),
+        turns: new Turns(promiseHost, label, limits, undefined),
+        retry: limits.retry && retryPolicy(limits.retry)
+      })
+    )
+  }
+}
