@@ -1,0 +1,27 @@
+import type { Engine } from "../../internal/batching/engine.ts"
+import { cleared } from "../../internal/errors.ts"
+import { answerOf } from "./calls.ts"
+import { makeEngine } from "./engines.ts"
+import type { BatchLoaderFn, IBatchAggregatorMetrics, IBatchAggregatorOptions } from "./types.ts"
+
+const LABEL = "BatchAggregator"
+
+/** Gathers queries into batches. It neither caches nor deduplicates. */
+export class BatchAggregator<T, R> {
+  readonly #engine: Engine<T, R, never>
+
+  /** Throws a `RangeError` for a bad option. */
+  constructor(fn: BatchLoaderFn<T, R>, options: IBatchAggregatorOptions, metrics?: IBatchAggregatorMetrics) {
+    this.#engine = makeEngine(LABEL, fn, options, metrics)
+  }
+
+  /** The query's own answer. */
+  load(query: T): Promise<R> {
+    return answerOf(LABEL, (caller) => this.#engine.join(query, caller))
+  }
+
+  /** Rejects all that gathers, waits or runs with a `SilentAbortError`. It stays usable. */
+  clear(): void {
+    this.#engine.cancel(cleared(LABEL))
+  }
+}

@@ -1,0 +1,84 @@
+/**
+ * Where user code and its callers meet the engine. What user code throws travels as a defect, so a typed failure is
+ * always the engine's own, and a `BatchError` that your function throws is never taken for one of ours.
+ */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
+import { BatchError } from "../../Errors.ts"
+import type { Join } from "../../internal/caller.ts"
+import { typedFailure } from "../../internal/errors.ts"
+import type { Running } from "../../internal/execution.ts"
+import { remembered } from "../../internal/remembered.ts"
+import { attempt, PromiseCaller, promiseHost } from "../../promise/bridge.ts"
+import { LoaderError, SilentAbortError, TimeoutError } from "./errors.ts"
+
+export const runTimeout = (label: string, millis: number) => new TimeoutError(millis, `${label}: a run (timeoutMs)`)
+
+export const waitTimeout = (label: string, millis: number) =>
+  new TimeoutError(millis, `${label}: the wait for a turn (maxWaitingTimeMs)`)
+
+export const cleared = (label: string) => new SilentAbortError(label, "clear was called")
+
+/** The callers of one failure and its signal all see the same error object. */
+const translations = new WeakMap<BatchError, LoaderError>()
+
+const translate = (label: string, error: BatchError): LoaderError =>
+  remembered(translations, error, () => {
+    const { reason } = error
+    if (reason._tag === "RunTimeout") return runTimeout(label, reason.millis)
+    if (reason._tag === "WaitTimeout") return waitTimeout(label, reason.millis)
+    return reason._tag === "Cancelled" ? cleared(label) : new LoaderError(error.message)
+  })
+
+class TranslatingCaller<A> extends PromiseCaller<A> {
+  constructor(private readonly label: string) {
+    super()
+  }
+
+  protected override answer(exit: Exit.Exit<A, unknown>): void {
+    const error = exit._tag === "Failure" ? typedFailure(exit.cause)?.error : undefined
+    super.answer(error instanceof BatchError ? Exit.fail(translate(this.label, error)) : exit)
+  }
+}
+
+/** Joins some work, and rejects with your own error or with one of the drop-in's. */
+export const answerOf = <A>(label: string, join: Join<A, BatchError>): Promise<A> => {
+  const caller = new TranslatingCaller<A>(label)
+  join(caller)
+  return caller.promise
+}
+
+/**
+ * Calls user code with a signal, which aborts if the call is stopped or fails. Even a synchronous function ends in a
+ * later microtask, so that all who ask in the meantime share it.
+ */
+export const withSignal = <A>(
+  label: string,
+  running: Running,
+  call: (signal: AbortSignal) => A | PromiseLike<A>,
+  reasonFor: (error: unknown) => unknown
+): Effect.Effect<A> => {
+  const controller = new AbortController()
+  return Effect.onError(Effect.orDie(attempt<A>(async () => call(controller.signal))), (cause) =>
+    Effect.sync(() => {
+      const { stoppedBy } = running
+      const reason = stoppedBy === undefined ? reasonFor(Cause.squash(cause)) : translate(label, stoppedBy)
+      // A listener may ask again, and must find the failed work gone.
+      if (stoppedBy === undefined) void Promise.resolve().then(() => controller.abort(reason))
+      else controller.abort(reason)
+    })
+  )
+}
+
+/** Calls a metrics hook. If it throws or rejects, that is logged. */
+export const report = (label: string, hook: () => unknown): void => {
+  const log = (error: unknown) => promiseHost.log("Error", `${label}: a metrics hook failed`, Cause.die(error))
+  try {
+    const result = hook()
+    if (Predicate.isPromiseLike(result)) result.then(undefined, log)
+  } catch (error) {
+    log(error)
+  }
+}

@@ -1,0 +1,43 @@
+import { Deduper } from "../../internal/deduper.ts"
+import { cleared } from "../../internal/errors.ts"
+import type { Running } from "../../internal/execution.ts"
+import { answerOf, withSignal } from "./calls.ts"
+import { RejectedAbortError } from "./errors.ts"
+import { hostFor } from "./hosts.ts"
+import { comparable } from "./keys.ts"
+import { checkArguments } from "./options.ts"
+import type { DeduplicatorRunnerCallback, IDeduplicatorOptions } from "./types.ts"
+
+const LABEL = "Deduplicator"
+
+const rejected = () => new RejectedAbortError(LABEL)
+
+/** One call of `fn` for all concurrent callers of a key. */
+export class Deduplicator<T, R> {
+  readonly #deduper: Deduper<T, R, never>
+
+  /** Throws a `RangeError` for a bad option. */
+  constructor(fn: DeduplicatorRunnerCallback<T, R>, options: IDeduplicatorOptions<T>) {
+    checkArguments(LABEL, { fn, options })
+    const { getKey, timeoutMs, unrefTimeouts } = options
+    checkArguments(LABEL, { getKey, timeoutMs }, { unrefTimeouts })
+    const run = (query: T, running: Running) => withSignal(LABEL, running, (signal) => fn(query, signal), rejected)
+    const settings = { run, key: (query: T) => comparable(options.getKey(query)), timeout: timeoutMs }
+    this.#deduper = new Deduper(hostFor(options), settings, run)
+  }
+
+  /** Joins the call under way for this query's key, or starts one before returning. */
+  call(query: T): Promise<R> {
+    return answerOf(LABEL, (caller) => this.#deduper.join(query, caller))
+  }
+
+  /** Gives the call under way for this query's key its whole `timeoutMs` again. */
+  restartTimeout(query: T): void {
+    this.#deduper.extend(query)
+  }
+
+  /** Rejects all calls under way with a `SilentAbortError`. It stays usable. */
+  clear(): void {
+    this.#deduper.cancel(cleared(LABEL))
+  }
+}

@@ -1,0 +1,109 @@
+/** The engine behind a `BatchAggregator` or a `BatchLoader`. */
+import { identity } from "effect/Function"
+import type { Event } from "../../Batcher.ts"
+import type { BatchError } from "../../Errors.ts"
+import type { Batch, Entry } from "../../internal/batching/batch.ts"
+import { Engine } from "../../internal/batching/engine.ts"
+import { type Run, type Settings, settingsOf } from "../../internal/batching/settings.ts"
+import { type Link, List } from "../../internal/list.ts"
+import { report, withSignal } from "./calls.ts"
+import { hostFor } from "./hosts.ts"
+import { checkArguments } from "./options.ts"
+import type { BatchLoaderFn, IBatchAggregatorMetrics, IBatchAggregatorOptions } from "./types.ts"
+
+interface Unsent<T, R> extends Link {
+  readonly batch: Batch<T, R, never>
+}
+
+/** An engine that tells the metrics hooks what it does. Its events cover only the batches that start. */
+class ReportingEngine<T, R> extends Engine<T, R, never> {
+  /** Batches that have not started, oldest first: those that `waitingBatches` has heard of, and the rest. */
+  private readonly announced = new List<Unsent<T, R>>()
+  private readonly unannounced = new List<Unsent<T, R>>()
+
+  constructor(
+    settings: Settings<T, R, never>,
+    private readonly concurrency: number,
+    private readonly metrics: IBatchAggregatorMetrics
+  ) {
+    super({ ...settings, onEvent: (event) => this.reportEvent(event) })
+  }
+
+  override accept(entry: Entry<T, R, never>): void {
+    super.accept(entry)
+    if (entry.batch?.size === 1) this.unannounced.push({ prev: undefined, next: undefined, batch: entry.batch })
+    report(this.label, () => this.metrics.loadBatchItem?.())
+  }
+
+  override dispatch(): void {
+    super.dispatch()
+    const { announced, unannounced } = this
+    while (announced.first !== undefined && announced.first.batch.state !== "due") announced.shift()
+    for (let unsent = unannounced.first; unsent !== undefined; unsent = unannounced.first) {
+      const { state } = unsent.batch
+      // While a turn is free, a due batch is about to start, and that will dispatch again.
+      if (state === "open" || (state === "due" && this.stats.running < this.concurrency)) return
+      unannounced.remove(unsent)
+      if (state !== "due") continue
+      announced.push(unsent)
+      report(this.label, () => this.metrics.waitingBatches?.(announced.size))
+    }
+  }
+
+  override expire(entries: Array<Entry<T, R, never>>): void {
+    super.expire(entries)
+    this.reportRejected(entries.length)
+  }
+
+  override cancel(error: BatchError): void {
+    const sizes: Array<number> = []
+    for (const list of [this.announced, this.unannounced]) {
+      for (let unsent = list.shift(); unsent !== undefined; unsent = list.shift()) {
+        if (unsent.batch.state === "open" || unsent.batch.state === "due") sizes.push(unsent.batch.size)
+      }
+    }
+    super.cancel(error)
+    for (const size of sizes) this.reportRejected(size)
+  }
+
+  private reportEvent(event: Event): void {
+    const { label, metrics } = this
+    if (event._tag === "BatchStarted") {
+      report(label, () => metrics.parallelBatches?.(this.stats.running))
+      report(label, () => metrics.runBatch?.(event.size))
+    } else if (event._tag === "BatchSucceeded") report(label, () => metrics.resolveBatch?.(event.size))
+    else if (event._tag === "BatchFailed") this.reportRejected(event.size)
+  }
+
+  private reportRejected(size: number): void {
+    report(this.label, () => this.metrics.rejectBatch?.(size))
+  }
+}
+
+/** Throws a `RangeError` for a bad option. */
+export const makeEngine = <T, R>(
+  label: string,
+  fn: BatchLoaderFn<T, R>,
+  options: IBatchAggregatorOptions,
+  metrics: IBatchAggregatorMetrics | undefined
+): Engine<T, R, never> => {
+  checkArguments(label, { fn, options })
+  const { batchTimeMs, concurrencyLimit, maxBatchSize, maxWaitingTimeMs, timeoutMs, unrefTimeouts } = options
+  checkArguments(
+    label,
+    { maxBatchSize, batchTimeMs, timeoutMs },
+    { concurrencyLimit, maxWaitingTimeMs, unrefTimeouts, metrics }
+  )
+  const tuning = {
+    maxSize: maxBatchSize,
+    window: batchTimeMs,
+    timeout: timeoutMs,
+    concurrency: concurrencyLimit ?? Infinity,
+    maxWait: maxWaitingTimeMs ?? 60_000,
+    capacity: Infinity
+  }
+  const run: Run<T, R, never> = (queries, _batch, running) =>
+    withSignal(label, running, (signal) => fn(queries, signal), identity)
+  const settings = settingsOf(hostFor(options), label, tuning, { run })
+  return metrics ? new ReportingEngine(settings, tuning.concurrency, metrics) : new Engine(settings)
+}

@@ -1,0 +1,46 @@
+/** The errors of the drop-in. Their names are written out, as a minifier renames classes. */
+
+/** The base of all the drop-in's errors. By itself it means an answer of the wrong length, or a query with no key. */
+export class LoaderError extends Error {
+  override name = "LoaderError"
+}
+
+/** Your function, a cache call or the wait for a turn took too long. */
+export class TimeoutError extends LoaderError {
+  override name = "TimeoutError"
+
+  /** @param delay The limit that was passed, in milliseconds. */
+  constructor(
+    readonly delay: number,
+    subject = "The work"
+  ) {
+    super(`${subject} took longer than ${delay} ms`)
+  }
+}
+
+/** Work was cut short. The reason that was given is its `cause`. */
+export class AbortError extends LoaderError {
+  override name = "AbortError"
+
+  /** @param operation The kind of object whose work it was. */
+  constructor(
+    readonly operation: string,
+    reason?: unknown
+  ) {
+    super(`${operation}: aborted${typeof reason === "string" ? ` (${reason})` : ""}`, { cause: reason })
+  }
+}
+
+/** Work was cut short by `clear`. */
+export class SilentAbortError extends AbortError {
+  override name = "SilentAbortError"
+}
+
+/** The reason of a `Deduplicator`'s signal once your function has failed. Callers get your own error. */
+export class RejectedAbortError extends AbortError {
+  override name = "RejectedAbortError"
+
+  constructor(operation: string) {
+    super(operation, "its function failed")
+  }
+}

@@ -1,0 +1,101 @@
+import type { Cancel, Host } from "../../internal/host.ts"
+import type { KeyId } from "../../internal/key.ts"
+import { remembered } from "../../internal/remembered.ts"
+import { TimeoutError } from "./errors.ts"
+import type { ICache, Key } from "./types.ts"
+
+/** A call that changes the cache, and has not ended. */
+interface Change {
+  /** What the cache holds is not to be trusted before this has ended: it is a removal, or a write that one overtook. */
+  unsettling: boolean
+}
+
+/** The cache calls that began together, and so share one timer. */
+interface Cohort {
+  readonly rejects: Set<(error: TimeoutError) => void>
+  readonly cancelTimer: Cancel
+}
+
+/** A user's cache, in which no call outlasts the timeout and no write outlives a later removal, in whatever order they land. */
+export class GuardedCache<R> {
+  /** By key. `undefined` stands for all keys. */
+  private readonly changes = new Map<KeyId | undefined, Set<Change>>()
+  private cohort: Cohort | undefined = undefined
+
+  constructor(
+    private readonly host: Host,
+    private readonly label: string,
+    private readonly timeout: number,
+    private readonly cache: ICache<R>
+  ) {}
+
+  get(id: KeyId, key: Key): Promise<R | undefined> {
+    if (this.isUnsettled(id) || this.isUnsettled(undefined)) return Promise.resolve(undefined)
+    return this.timed(async () => this.cache.get(key))
+  }
+
+  set(id: KeyId, key: Key, value: R): Promise<void> {
+    const write: Change = { unsettling: false }
+    return this.change(id, write, async () => {
+      try {
+        await this.cache.set(key, value)
+      } finally {
+        if (write.unsettling) await this.cache.delete(key)
+      }
+    })
+  }
+
+  delete(id: KeyId, key: Key): Promise<void> {
+    for (const change of this.changes.get(id) ?? []) change.unsettling = true
+    return this.change(id, { unsettling: true }, async () => this.cache.delete(key))
+  }
+
+  clear(): Promise<void> {
+    for (const changes of this.changes.values()) for (const change of changes) change.unsettling = true
+    return this.change(undefined, { unsettling: true }, async () => this.cache.clear())
+  }
+
+  private isUnsettled(id: KeyId | undefined): boolean {
+    for (const change of this.changes.get(id) ?? []) if (change.unsettling) return true
+    return false
+  }
+
+  private async change(id: KeyId | undefined, change: Change, call: () => Promise<void>): Promise<void> {
+    const changes = remembered(this.changes, id, () => new Set<Change>()).add(change)
+    try {
+      await this.timed(call)
+    } finally {
+      // No removal can find it from here on, so a write that has timed out takes itself back when it lands.
+      change.unsettling = true
+      changes.delete(change)
+      if (changes.size === 0) this.changes.delete(id)
+    }
+  }
+
+  private timed<A>(call: () => Promise<A>): Promise<A> {
+    const cohort = (this.cohort ??= this.openCohort())
+    return new Promise((resolve, reject) => {
+      const leave = () => {
+        cohort.rejects.delete(reject)
+        if (cohort.rejects.size > 0) return
+        cohort.cancelTimer()
+        if (this.cohort === cohort) this.cohort = undefined
+      }
+      cohort.rejects.add(reject)
+      const result = call()
+      result.then(leave, leave)
+      result.then(resolve, reject)
+    })
+  }
+
+  private openCohort(): Cohort {
+    const { host, label, timeout } = this
+    const rejects: Cohort["rejects"] = new Set()
+    host.soon(() => (this.cohort = undefined))
+    const cancelTimer = host.after(timeout, () => {
+      const error = new TimeoutError(timeout, `${label}: a cache call (timeoutMs)`)
+      for (const reject of rejects) reject(error)
+    })
+    return { rejects, cancelTimer }
+  }
+}

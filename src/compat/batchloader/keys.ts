@@ -1,0 +1,42 @@
+import * as Predicate from "effect/Predicate"
+import { InvalidKey } from "../../Errors.ts"
+import { idOf } from "../../internal/key.ts"
+import { remembered } from "../../internal/remembered.ts"
+import { LoaderError } from "./errors.ts"
+
+/** Starts each key that `defaultKey` writes out by value. Caches store these keys, so it carries a version. */
+const BY_VALUE = "value:v1:"
+
+/** Objects whose `toString` loses something: the bounds of their items, or milliseconds. */
+const isLossy = (query: object) => Array.isArray(query) || ArrayBuffer.isView(query) || query instanceof Date
+
+/** The string that stands for a query, if it has one that says what it is. */
+const textOf = (query: unknown): string | undefined => {
+  if (typeof query === "symbol" || typeof query === "function") return undefined
+  if (typeof query !== "object" || query === null) return String(query)
+  if (isLossy(query) || typeof query.toString !== "function") return undefined
+  // oxlint-disable-next-line typescript/no-base-to-string -- the next line tells the default text from a real one
+  const text = String(query)
+  return text.startsWith("[object ") ? undefined : text
+}
+
+/** A query's string, or else its value written out. Throws a `LoaderError` if it has neither. */
+export const defaultKey = (query: unknown): string => {
+  const text = textOf(query)
+  if (text !== undefined && !text.startsWith(BY_VALUE)) return text
+  try {
+    return BY_VALUE + idOf("BatchLoader", text ?? query)
+  } catch (error) {
+    throw error instanceof InvalidKey ? new LoaderError(`${error.message} with getKey`) : error
+  }
+}
+
+const serials = new WeakMap<WeakKey, number>()
+let lastSerial = 0
+
+/** The keys from `getKey` compare as in a `Map`, but the engine compares by value. This gives it a value to compare. */
+export const comparable = (key: unknown): unknown => {
+  if (typeof key !== "symbol" && !Predicate.isObjectKeyword(key)) return key
+  const registered = typeof key === "symbol" ? Symbol.keyFor(key) : undefined
+  return [registered ?? remembered(serials, key, () => ++lastSerial)]
+}

@@ -1,0 +1,116 @@
+import * as Exit from "effect/Exit"
+import type { BatchError } from "../../Errors.ts"
+import type { Engine } from "../../internal/batching/engine.ts"
+import type { Caller } from "../../internal/caller.ts"
+import { cleared } from "../../internal/errors.ts"
+import { Flight, Flights } from "../../internal/flights.ts"
+import { idOf, type KeyId } from "../../internal/key.ts"
+import { answerOf } from "./calls.ts"
+import { makeEngine } from "./engines.ts"
+import { GuardedCache } from "./guardedCache.ts"
+import { comparable, defaultKey } from "./keys.ts"
+import { checkArguments } from "./options.ts"
+import type { BatchLoaderFn, IBatchAggregatorMetrics, IBatchLoaderOptions, Key } from "./types.ts"
+
+const LABEL = "BatchLoader"
+
+const idFor = (key: Key): KeyId => idOf(LABEL, comparable(key))
+
+/** A flight that answers its callers once its value is in the cache. */
+class StoringFlight<R> extends Flight<R, never> {
+  constructor(
+    flights: Flights<R, never>,
+    id: KeyId,
+    private readonly store: (value: R) => Promise<void>
+  ) {
+    super(flights, id)
+  }
+
+  protected override answer(exit: Exit.Exit<R, BatchError>): void {
+    if (exit._tag === "Failure") return this.deliver(exit)
+    // A slot may hold a promise, and the cache gets its value.
+    Promise.resolve(exit.value)
+      .then((value) => (this.state === "current" ? this.store(value) : undefined))
+      .then(
+        () => this.deliver(exit),
+        (error: unknown) => this.deliver(Exit.die(error))
+      )
+  }
+}
+
+/** Gives the values of queries: from a load that is under way, from the cache, or from a batch. */
+export class BatchLoader<K, R> {
+  readonly #flights = new Flights<R, never>(LABEL)
+  readonly #engine: Engine<K, R, never>
+  readonly #getKey: (query: K) => Key
+  readonly #cache: GuardedCache<R> | undefined
+
+  /** Throws a `RangeError` for a bad option. */
+  constructor(fn: BatchLoaderFn<K, R>, options: IBatchLoaderOptions<K, R> = {}, metrics?: IBatchAggregatorMetrics) {
+    checkArguments(LABEL, { options })
+    const { batchTimeMs = 50, cache, getKey, maxBatchSize = 1000, timeoutMs = 60_000 } = options
+    checkArguments(LABEL, {}, { getKey, cache })
+    this.#engine = makeEngine(
+      LABEL,
+      fn,
+      { ...options, maxBatchSize, batchTimeMs, timeoutMs },
+      metrics ?? options.metrics
+    )
+    this.#getKey = getKey ?? defaultKey
+    this.#cache = cache ? new GuardedCache(this.#engine.settings.host, LABEL, timeoutMs, cache) : undefined
+  }
+
+  /** The query's value. If the cache fails or outlasts `timeoutMs`, so does the load. */
+  load(query: K): Promise<R> {
+    return answerOf(LABEL, (caller) => {
+      let key: Key
+      try {
+        key = this.#getKey(query)
+      } catch (error) {
+        return caller.settle(Exit.die(error))
+      }
+      this.#join(query, key, caller)
+    })
+  }
+
+  /** Forgets one query's value. No read that began earlier is joined by a new load, or stays in the cache. */
+  async resetCache(query: K): Promise<void> {
+    const key = this.#getKey(query)
+    const id = idFor(key)
+    this.#flights.outdate(id, "sent")
+    await this.#cache?.delete(id, key)
+  }
+
+  /** Empties the cache, as `resetCache` does for one query. It sends no batch. */
+  async flush(): Promise<void> {
+    this.#flights.outdate(undefined, "sent")
+    await this.#cache?.clear()
+  }
+
+  /** Rejects all loads under way with a `SilentAbortError`. The cache keeps its entries, and the loader stays usable. */
+  clear(): void {
+    const error = cleared(LABEL)
+    const flights = this.#flights.takeAll()
+    this.#engine.cancel(error)
+    for (const flight of flights) flight.deliver(Exit.fail(error))
+  }
+
+  #join(query: K, key: Key, caller: Caller<R, BatchError>): void {
+    const flights = this.#flights
+    const cache = this.#cache
+    const id = idFor(key)
+    const shared = flights.get(id)
+    if (shared !== undefined) return flights.board(shared, caller)
+    if (cache === undefined) return this.#engine.join(query, flights.open(new Flight(flights, id), caller))
+    const flight = flights.open(new StoringFlight(flights, id, (value) => cache.set(id, key, value)), caller)
+    cache.get(id, key).then(
+      (cached) => {
+        if (cached !== undefined) flight.deliver(Exit.succeed(cached))
+        else if (flight.state === "current") this.#engine.join(query, flight)
+        // It was reset while it read. Starting over keeps a batch from holding the key twice.
+        else if (flight.state === "outdated") this.#join(query, key, flight)
+      },
+      (error: unknown) => flight.deliver(Exit.die(error))
+    )
+  }
+}

@@ -1,0 +1,184 @@
+/** The inside of both timekeepers: a task gathers, may wait for a `Turn`, and runs as an `Execution`. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { constVoid } from "effect/Function"
+import { Execution } from "../../internal/execution.ts"
+import type { Cancel, Host } from "../../internal/host.ts"
+import { Turn, Turns } from "../../internal/turns.ts"
+import { attempt, PromiseCaller } from "../../promise/bridge.ts"
+import { cleared, report, runTimeout, waitTimeout } from "./calls.ts"
+import { AbortError, LoaderError } from "./errors.ts"
+import { hostFor } from "./hosts.ts"
+import type { ILimitedTimekeeperMetrics, ITask, TaskStatus, UnlimitedTimekeeperOptions } from "./types.ts"
+
+const LABEL = "Timekeeper"
+
+/** Keeps the ids of two processes apart in a log. */
+const ID_PREFIX = Math.random().toString(36).slice(2)
+let lastSerial = 0
+
+class Task<D> {
+  status: TaskStatus = "pending"
+  runnedAt: number | null = null
+  /** All that user code sees of it. */
+  readonly view: ITask<D>
+  readonly controller = new AbortController()
+  /** Its promise is made only for one who waits, so a rejection that nobody asked for does not end the process. */
+  waiter: PromiseCaller<void> | undefined = undefined
+  outcome: Exit.Exit<void, unknown> | undefined = undefined
+  /** Stops what it waits for: its `runMs`, its `maxWaitingTimeMs` or its runner. */
+  stop: Cancel = constVoid
+  giveUpTurn: Cancel = constVoid
+
+  constructor(data: D) {
+    const status = { enumerable: true, get: () => this.status }
+    const runnedAt = { enumerable: true, get: () => this.runnedAt }
+    const view = {
+      id: `${ID_PREFIX}-${++lastSerial}`,
+      status: this.status,
+      data,
+      createdAt: Date.now(),
+      runnedAt: null
+    }
+    this.view = Object.freeze(Object.defineProperties(view, { status, runnedAt }))
+  }
+}
+
+export interface Limits {
+  readonly concurrency: number
+  readonly maxWait: number
+}
+
+/** Hooks, runners and abort listeners may call back in, so each is called only once the state is in order. */
+export class Tasks<D> {
+  /** Unset for an `UnlimitedTimekeeper`. */
+  limits: Limits | undefined = undefined
+  private readonly host: Host
+  private readonly unfinished = new Map<string, Task<D>>()
+  private readonly byView = new WeakMap<ITask<D>, Task<D>>()
+  private gathering: Task<D> | undefined = undefined
+  private turns: Turns | undefined = undefined
+  private running = 0
+
+  constructor(
+    private readonly options: UnlimitedTimekeeperOptions<D>,
+    private readonly metrics: ILimitedTimekeeperMetrics<D> | undefined
+  ) {
+    this.host = hostFor(options)
+  }
+
+  current(): ITask<D> {
+    if (this.gathering !== undefined) return this.gathering.view
+    const task = (this.gathering = new Task(this.options.initialDataFactory()))
+    this.unfinished.set(task.view.id, task)
+    this.byView.set(task.view, task)
+    task.stop = this.host.after(this.options.runMs, () => {
+      this.gathering = undefined
+      this.send(task)
+    })
+    report(LABEL, () => this.metrics?.create?.())
+    return task.view
+  }
+
+  run(): void {
+    const task = this.gathering
+    if (task === undefined) return
+    this.gathering = undefined
+    task.stop()
+    report(LABEL, () => this.metrics?.forcedRun?.())
+    if (task.status === "pending") this.send(task)
+  }
+
+  waiting(): Array<ITask<D>> {
+    const isWaiting = (task: Task<D>) => task.status === "pending" && task !== this.gathering
+    return [...this.unfinished.values()].filter(isWaiting).map((task) => task.view)
+  }
+
+  wait(which: string | ITask<D>): Promise<void> {
+    const task = this.find(which)
+    if (task === undefined) return Promise.resolve()
+    if (task.waiter === undefined) {
+      task.waiter = new PromiseCaller()
+      if (task.outcome !== undefined) task.waiter.settle(task.outcome)
+    }
+    return task.waiter.promise
+  }
+
+  abort(which: string | ITask<D>, reason: unknown): void {
+    const task = this.find(which)
+    if (task !== undefined) this.cutShort(task, reason instanceof LoaderError ? reason : new AbortError(LABEL, reason))
+  }
+
+  clear(): void {
+    const error = cleared(LABEL)
+    const tasks = [...this.unfinished.values()]
+    // What user code adds in response goes into a new task, which is left alone.
+    this.gathering = undefined
+    for (const task of tasks) this.cutShort(task, error)
+  }
+
+  private find(which: string | ITask<D>): Task<D> | undefined {
+    if (typeof which === "string") return this.unfinished.get(which)
+    return this.byView.get(which) ?? this.unfinished.get(which?.id)
+  }
+
+  private send(task: Task<D>): void {
+    const { host, limits } = this
+    if (limits === undefined) return this.start(task)
+    // A line that was emptied by aborts admits nobody until the next microtask. A new one does so at once.
+    const turns = (this.turns =
+      this.turns?.stats.idle === false ? this.turns : new Turns(host, LABEL, limits, undefined))
+    const turn = new Turn(() => this.start(task), constVoid)
+    task.giveUpTurn = () => turns.end(turn)
+    turns.request(turn)
+    if (turn.state !== "waiting") return
+    task.stop = host.after(limits.maxWait, () => this.cutShort(task, waitTimeout(LABEL, limits.maxWait)))
+    report(LABEL, () => this.metrics?.waitTask?.(turns.stats.waiting))
+  }
+
+  private start(task: Task<D>): void {
+    const { timeoutMs } = this.options
+    const execution = new Execution<unknown, unknown>(this.host, LABEL, timeoutMs, (exit) => {
+      if (task.status !== "runned") return
+      if (execution.stoppedBy === undefined) this.finish(task, Exit.asVoid(exit), false)
+      else this.cutShort(task, runTimeout(LABEL, timeoutMs))
+    })
+    task.stop()
+    task.stop = () => execution.stop()
+    task.status = "runned"
+    task.runnedAt = Date.now()
+    const running = ++this.running
+    report(LABEL, () => this.metrics?.runTask?.(running, task.view))
+    execution.start(() => this.callRunner(task))
+  }
+
+  /** Even a synchronous runner ends in a later microtask, so its task is still `"runned"` when `run` returns. */
+  private callRunner(task: Task<D>): Effect.Effect<unknown, unknown> {
+    return attempt(async () => this.options.runner(task.view, task.controller.signal))
+  }
+
+  private cutShort(task: Task<D>, error: LoaderError): void {
+    if (task.outcome === undefined) this.finish(task, Exit.fail(error), true)
+  }
+
+  private finish(task: Task<D>, outcome: Exit.Exit<void, unknown>, wasCutShort: boolean): void {
+    const { metrics } = this
+    const hadStarted = task.status === "runned"
+    if (hadStarted) this.running--
+    if (this.gathering === task) this.gathering = undefined
+    this.unfinished.delete(task.view.id)
+    task.outcome = outcome
+    task.status = outcome._tag === "Success" ? "resolved" : "rejected"
+    task.stop()
+    task.giveUpTurn()
+    task.waiter?.settle(outcome)
+    if (outcome._tag === "Success") return report(LABEL, () => metrics?.resolveTask?.(task.view))
+    const error = Cause.squash(outcome.cause)
+    task.controller.abort(error)
+    if (wasCutShort) report(LABEL, () => metrics?.abort?.(task.view, error))
+    report(LABEL, () => metrics?.rejectTask?.(error, task.view))
+    // The task has its error already, and a runner is likely to throw that same one back.
+    if (!hadStarted && this.options.callRejectedTask === true) this.host.fork(Effect.ignore(this.callRunner(task)))
+  }
+}

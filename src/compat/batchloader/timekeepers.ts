@@ -1,0 +1,64 @@
+import { checkArguments } from "./options.ts"
+import { Tasks } from "./tasks.ts"
+import type {
+  ILimitedTimekeeperMetrics,
+  ITask,
+  ITimekeeper,
+  IUnlimitedTimekeeperMetrics,
+  LimitedTimekeeperOptions,
+  UnlimitedTimekeeperOptions
+} from "./types.ts"
+
+/** Gathers data into one task at a time, and hands each task to `runner` once `runMs` have passed. */
+export class UnlimitedTimekeeper<D> implements ITimekeeper<D> {
+  /** Not part of the public API. */
+  protected readonly tasks: Tasks<D>
+
+  /** Throws a `RangeError` for a bad option. */
+  constructor(options: UnlimitedTimekeeperOptions<D>, metrics?: IUnlimitedTimekeeperMetrics<D>) {
+    checkArguments("Timekeeper", { options })
+    const { callRejectedTask, initialDataFactory, runMs, runner, timeoutMs, unrefTimeouts } = options
+    checkArguments(
+      "Timekeeper",
+      { initialDataFactory, runner, runMs, timeoutMs },
+      { callRejectedTask, unrefTimeouts, metrics }
+    )
+    this.tasks = new Tasks(options, metrics)
+  }
+
+  current(): ITask<D> {
+    return this.tasks.current()
+  }
+
+  run(): void {
+    this.tasks.run()
+  }
+
+  wait(task: string | ITask<D>): Promise<void> {
+    return this.tasks.wait(task)
+  }
+
+  abort(task: string | ITask<D>, reason?: unknown): void {
+    this.tasks.abort(task, reason)
+  }
+
+  clear(): void {
+    this.tasks.clear()
+  }
+}
+
+/** A timekeeper whose tasks take turns, first come first served. */
+export class LimitedTimekeeper<D> extends UnlimitedTimekeeper<D> {
+  /** Throws a `RangeError` for a bad option. */
+  constructor(options: LimitedTimekeeperOptions<D>, metrics?: ILimitedTimekeeperMetrics<D>) {
+    super(options, metrics)
+    const { concurrencyLimit, maxWaitingTimeMs } = options
+    checkArguments("Timekeeper", { concurrencyLimit, maxWaitingTimeMs })
+    this.tasks.limits = { concurrency: concurrencyLimit, maxWait: maxWaitingTimeMs }
+  }
+
+  /** The tasks that wait for a turn, oldest first. Their status is still `"pending"`. */
+  waiting(): Array<ITask<D>> {
+    return this.tasks.waiting()
+  }
+}
