@@ -129,17 +129,17 @@ export interface Tuning<
 /** A slot of `run`'s answer that fails its item. */
 export type Failed<E> = FailedSlot<E>
 
-/** Put this in a slot of `run`'s answer to fail that item alone. */
+/** Put this in a slot of `run`'s answer to fail that item alone. For two types of error, write `fail<A | B>(…)`. */
 export const fail = <E>(error: E): Failed<E> => new FailedSlot(Cause.fail(error))
 
 /** The `run` of `make`: one answer for each item, by position. */
 export interface Answering<I, A, E, ESlot, R> {
-  readonly run: (items: ReadonlyArray<I>, batch: Batch) => Effect.Effect<ReadonlyArray<A | Failed<ESlot>>, E, R>
+  readonly run: (items: Array<I>, batch: Batch) => Effect.Effect<ReadonlyArray<A | Failed<ESlot>>, E, R>
 }
 
 /** The `run` of `sink`, whose result is ignored. */
 export interface Consuming<I, E, R> {
-  readonly run: (items: ReadonlyArray<I>, batch: Batch) => Effect.Effect<unknown, E, R>
+  readonly run: (items: Array<I>, batch: Batch) => Effect.Effect<unknown, E, R>
 }
 
 /** The functions of `fold`. */

@@ -42,7 +42,7 @@ export interface Stats extends Limiter.Stats {
 }
 
 /** Builds a Dedupe. When the scope closes, its executions are interrupted and their callers get `Closed`. */
-export const make = <I, A, E = never, R = never>(
+export const make = <I = void, A = unknown, E = never, R = never>(
   options: Options<I, A, E, R>
 ): Effect.Effect<Dedupe<I, A, E>, never, R | Scope.Scope> =>
   Effect.flatMap(currentHost<R>(), (host) => {

@@ -9,7 +9,7 @@ import * as Result from "effect/Result"
 import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type * as Batcher from "./Batcher.ts"
-import { Cache, type Codec } from "./Cache.ts"
+import { Cache } from "./Cache.ts"
 import type { BatchError, CacheError } from "./Errors.ts"
 import { effectBatchRules, effectWiring, erased } from "./internal/batching/effectWiring.ts"
 import { waitFor } from "./internal/caller.ts"
@@ -58,10 +58,12 @@ export interface Stats extends Limiter.Stats {
   readonly deduped: number
 }
 
+// `ttl` and `encode` are typed as methods. When `run` has an unannotated parameter, the compiler first checks the other
+// options with an `unknown` value, which an annotated function passes only as a method.
 /** How a loader caches. `Row` is what the schema describes: the value, or one row of it. */
 export interface CacheOptions<V, Row = V> {
   /** How long a value is fresh. For ever by default; 0 means that it is not stored. */
-  readonly ttl?: Duration.Input | ((value: V) => Duration.Input) | undefined
+  readonly ttl?: Duration.Input | { of(value: V): Duration.Input }["of"] | undefined
   /** How long a typed failure of `run` is remembered, in this process alone. 0 by default. */
   readonly errorTtl?: Duration.Input | undefined
   /** For how long after `ttl` the old value answers at once, while a new one is fetched. 0 by default. */
@@ -71,7 +73,7 @@ export interface CacheOptions<V, Row = V> {
   /** Encodes values for a store that serialises, which requires it or `codec`. */
   readonly schema?: Schema.Codec<Row, unknown> | undefined
   /** Stands in for `schema`. */
-  readonly codec?: Codec<Row> | undefined
+  readonly codec?: { encode(value: Row): string; decode(text: string): Row } | undefined
 }
 
 /** How `findById` caches. */
@@ -81,17 +83,23 @@ export interface FindCacheOptions<V, Row = V> extends CacheOptions<V, Row> {
 }
 
 /** The options that a loader adds to a batcher's. */
-export interface Keyed<K, C> {
+export type Keyed<K, C> = NamedIfCached & {
   /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
   readonly key?: ((key: K) => unknown) | undefined
-  /** Keeps values in the `Cache` service, under the loader's `name`. */
-  readonly cache?: C
+  /** Keeps values under the loader's `name`, which is then required. In Effect code, it needs the `Cache` service. */
+  readonly cache?: C | undefined
 }
+
+/** A `cache` option needs a `name` beside it. */
+export type NamedIfCached = { readonly cache?: undefined } | { readonly name: string }
+
+/** Lets the compiler infer `C` from an option, and takes no part in checking that option or typing its callbacks. */
+export type Noting<C> = [C] extends [never] ? C : never
 
 /** The functions of `findById` and `grouped`. */
 export interface ByRows<K, Row, E, R> {
   /** Gives the rows of the keys, in any order. */
-  readonly run: (keys: ReadonlyArray<K>, batch: Batcher.Batch) => Effect.Effect<ReadonlyArray<Row>, E, R>
+  readonly run: (keys: Array<K>, batch: Batcher.Batch) => Effect.Effect<ReadonlyArray<Row>, E, R>
   /** The key that a row belongs to. */
   readonly id: (row: Row) => NoInfer<K>
 }
@@ -162,7 +170,7 @@ export const make = <
   R5 = never
 >(
   options: Batcher.Answering<K, V, E, ESlot, R> &
-    Keyed<K, C & (CacheOptions<NoInfer<V>> | undefined)> &
+    Keyed<K, CacheOptions<NoInfer<V>> | Noting<C>> &
     Batcher.Tuning<K, NoInfer<E | ESlot>, R1, R2, R3, R4, R5>
 ): Effect.Effect<Loader<K, V, E | ESlot>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
   build<K, V, E | ESlot, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () =>
@@ -183,7 +191,7 @@ export const findById = <
   R5 = never
 >(
   options: ByRows<K, Row, E, R> &
-    Keyed<K, C & (FindCacheOptions<NoInfer<Row>> | undefined)> &
+    Keyed<K, FindCacheOptions<NoInfer<Row>> | Noting<C>> &
     Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
 ): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
   build<K, Option.Option<Row>, E, Row, Row, R | R1 | R2 | R3 | R4 | R5>(tables.findById, options, () =>
@@ -207,7 +215,7 @@ export const grouped = <
   R5 = never
 >(
   options: ByRows<K, Row, E, R> &
-    Keyed<K, C & (CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>> | undefined)> &
+    Keyed<K, CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>> | Noting<C>> &
     Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
 ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
   build<K, Array<Row>, E, Array<Row>, Row, R | R1 | R2 | R3 | R4 | R5>(tables.grouped, options, () =>
@@ -228,7 +236,7 @@ export const each = <
   R5 = never
 >(
   options: ByKey<K, V, E, R> &
-    Keyed<K, C & (CacheOptions<NoInfer<V>> | undefined)> &
+    Keyed<K, CacheOptions<NoInfer<V>> | Noting<C>> &
     Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
 ): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
   build<K, V, E, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () => kinds.each(erased(options.run)))

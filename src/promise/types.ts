@@ -51,16 +51,13 @@ export interface Tuning<I> extends EffectBatcher.CommonOptions<I, unknown> {
 /** The options of `createBatcher`. */
 export interface BatcherOptions<I, A> extends Tuning<I> {
   /** One answer for each item, by position. An `Error` in a slot fails that item alone. */
-  readonly run: (
-    items: ReadonlyArray<I>,
-    batch: Batch
-  ) => ReadonlyArray<A | Error> | PromiseLike<ReadonlyArray<A | Error>>
+  readonly run: (items: Array<I>, batch: Batch) => ReadonlyArray<A | Error> | PromiseLike<ReadonlyArray<A | Error>>
 }
 
 /** The options of `createSink`. */
 export interface SinkOptions<I> extends Tuning<I> {
   /** Handles a batch. Its result is ignored. */
-  readonly run: (items: ReadonlyArray<I>, batch: Batch) => unknown
+  readonly run: (items: Array<I>, batch: Batch) => unknown
 }
 
 /** The options of `createFold`. */
@@ -80,29 +77,24 @@ export interface StoreOption {
 }
 
 /** All options of a loader but `run` and `id`. */
-export interface LoaderTuning<K, C> extends Tuning<K> {
-  /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
-  readonly key?: ((key: K) => unknown) | undefined
-  /** Keeps values under the loader's `name`, which is then required. */
-  readonly cache?: (C & StoreOption) | undefined
-}
+export type LoaderTuning<K, C> = Tuning<K> & EffectLoader.Keyed<K, C & StoreOption>
 
 /** The options of `createLoader`. */
-export interface LoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
+export type LoaderOptions<K, V> = LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> & {
   /** One value for each key, by position. An `Error` in a slot fails that key alone. */
   readonly run: BatcherOptions<K, V>["run"]
 }
 
 /** The options of `createEachLoader`. */
-export interface EachLoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
+export type EachLoaderOptions<K, V> = LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> & {
   /** The value of one key. */
   readonly run: (key: K, batch: Batch) => V | PromiseLike<V>
 }
 
 /** The options of `createLoaderById` and `createGroupedLoader`. */
-export interface RowLoaderOptions<K, Row, C> extends LoaderTuning<K, C> {
+export type RowLoaderOptions<K, Row, C> = LoaderTuning<K, C> & {
   /** Gives the rows of the keys, in any order. */
-  readonly run: (keys: ReadonlyArray<K>, batch: Batch) => ReadonlyArray<Row> | PromiseLike<ReadonlyArray<Row>>
+  readonly run: (keys: Array<K>, batch: Batch) => ReadonlyArray<Row> | PromiseLike<ReadonlyArray<Row>>
   /** The key that a row belongs to. */
   readonly id: (row: Row) => NoInfer<K>
 }
