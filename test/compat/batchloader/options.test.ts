@@ -34,7 +34,7 @@ const classes = [
 it.each(classes.map((row) => [row[0].name, ...row]))(
   "%s names a bad or missing option in a RangeError, and ignores an unknown one",
   (_, Class, before, required, optional) => {
-    const make = (changes) => () => new Class(...before, { ...required, ...changes })
+    const make = (changes) => () => new Class(...before, Object.assign({}, required, changes))
     for (const option of [...Object.keys(required), ...optional, "unrefTimeouts"]) {
       const isRequired = option in required
       for (const value of isRequired ? [...BAD[option], undefined] : BAD[option]) {
