@@ -86,12 +86,12 @@ export interface FindCacheOptions<V, Row = V> extends CacheOptions<V, Row> {
 export type Keyed<K, C> = NamedIfCached & {
   /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
   readonly key?: ((key: K) => unknown) | undefined
-  /** Keeps values under the loader's `name`, which is then required. In Effect code, it needs the `Cache` service. */
+  /** Keeps values in the `Cache` service, under the loader's `name`. */
   readonly cache?: C | undefined
 }
 
 /** A `cache` option needs a `name` beside it. */
-export type NamedIfCached = { readonly cache?: undefined } | { readonly name: string }
+type NamedIfCached = { readonly cache?: undefined } | { readonly name: string }
 
 /** Lets the compiler infer `C` from an option, and takes no part in checking that option or typing its callbacks. */
 export type Noting<C> = [C] extends [never] ? C : never

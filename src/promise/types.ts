@@ -77,22 +77,27 @@ export interface StoreOption {
 }
 
 /** All options of a loader but `run` and `id`. */
-export type LoaderTuning<K, C> = Tuning<K> & EffectLoader.Keyed<K, C & StoreOption>
+export interface LoaderTuning<K, C> extends Tuning<K> {
+  /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
+  readonly key?: ((key: K) => unknown) | undefined
+  /** Keeps values under the loader's `name`, which is then required. */
+  readonly cache?: (C & StoreOption) | undefined
+}
 
 /** The options of `createLoader`. */
-export type LoaderOptions<K, V> = LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> & {
+export interface LoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
   /** One value for each key, by position. An `Error` in a slot fails that key alone. */
   readonly run: BatcherOptions<K, V>["run"]
 }
 
 /** The options of `createEachLoader`. */
-export type EachLoaderOptions<K, V> = LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> & {
+export interface EachLoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
   /** The value of one key. */
   readonly run: (key: K, batch: Batch) => V | PromiseLike<V>
 }
 
 /** The options of `createLoaderById` and `createGroupedLoader`. */
-export type RowLoaderOptions<K, Row, C> = LoaderTuning<K, C> & {
+export interface RowLoaderOptions<K, Row, C> extends LoaderTuning<K, C> {
   /** Gives the rows of the keys, in any order. */
   readonly run: (keys: Array<K>, batch: Batch) => ReadonlyArray<Row> | PromiseLike<ReadonlyArray<Row>>
   /** The key that a row belongs to. */

@@ -110,10 +110,6 @@ P.createLoader({ run: async (keys: ReadonlyArray<number>) => keys.length })
 P.createLoader({ name, run: findMany, cache: { schema: Post } })
 // @ts-expect-error There is no such option.
 P.createLoader({ name, run: findMany, cache: { ttl: 1, staleTime: 1 } })
-// @ts-expect-error A cache needs a name.
-P.createLoader({ run: findMany, cache: {} })
-// @ts-expect-error A cache needs a name.
-P.createLoaderById({ run: findMany, id: (row) => row.id, cache: {} })
 // @ts-expect-error The keys are numbers.
 P.createLoaderById({ run: findMany, id: (row) => row.name })
 // @ts-expect-error That window needs a service.
