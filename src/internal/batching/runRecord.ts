@@ -1,4 +1,5 @@
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Tracer from "effect/Tracer"
@@ -21,6 +22,7 @@ const outcomeOf = (answers: Answers<unknown, unknown>): string => {
 export class RunRecord<I, A, E> {
   private readonly startedAt: number
   private span: Tracer.Span | undefined = undefined
+  private linked: Set<Tracer.AnySpan> | undefined = undefined
 
   constructor(
     private readonly settings: Settings<I, A, E>,
@@ -42,15 +44,9 @@ export class RunRecord<I, A, E> {
   around<B, E2>(call: () => Effect.Effect<B, E2>): Effect.Effect<B, E2> {
     const { meter } = this.settings
     if (meter?.traced !== true) return call()
-    const callers = new Set<Tracer.AnySpan>()
-    for (const { caller, extras } of this.sent) {
-      if (callers.size >= MOST_LINKS) break
-      if (extras?.span !== undefined) callers.add(extras.span)
-      caller?.addSpans(callers, MOST_LINKS)
-    }
     const span = Effect.makeSpan(`batch ${meter.name}`, {
       root: true,
-      links: Array.from(callers, (caller) => ({ span: caller, attributes: {} })),
+      links: this.newLinks(),
       attributes: {
         "batchloader.name": meter.name,
         "batchloader.size": this.sent.length,
@@ -69,6 +65,8 @@ export class RunRecord<I, A, E> {
     const millis = host.now() - this.startedAt
     const outcome = outcomeOf(answers)
     meter?.batchEnded(this.batch.trigger, outcome, millis)
+    // These callers joined a key while its batch was running.
+    this.span?.addLinks(this.newLinks())
     this.span?.attribute("batchloader.outcome", outcome)
     this.span?.end(host.clock.currentTimeNanosUnsafe(), Exit.asVoid(answers))
     if (size === 0 && answers._tag === "Failure" && outcome !== "cancelled") {
@@ -81,5 +79,20 @@ export class RunRecord<I, A, E> {
         ? { _tag: "BatchSucceeded", ...facts, failed: answers.value.filter(Exit.isFailure).length }
         : { _tag: "BatchFailed", ...facts, error: Cause.squash(answers.cause) }
     )
+  }
+
+  /** Links to the callers that have none yet. A span that is switched off has no ids that a collector would accept. */
+  private newLinks(): Array<Tracer.SpanLink> {
+    const linked = (this.linked ??= new Set())
+    const known = linked.size
+    for (const { caller, extras } of this.sent) {
+      if (linked.size >= MOST_LINKS) break
+      if (extras?.span !== undefined) linked.add(extras.span)
+      caller?.addSpans(linked, MOST_LINKS)
+    }
+    return [...linked]
+      .slice(known)
+      .filter((span) => !Context.get(span.annotations, Tracer.DisablePropagation))
+      .map((span) => ({ span, attributes: {} }))
   }
 }
