@@ -29,7 +29,7 @@ export interface Namespace<V> {
   readonly remove: (keys: ReadonlyArray<string>) => Effect.Effect<void, CacheError>
   /** Removes all entries under this name, and ends all leases. */
   readonly clear: Effect.Effect<void, CacheError>
-  /** Takes back leases that will lead to no write. */
+  /** Takes back leases that will lead to no write. A store that gives leases has it, and no other does. */
   readonly release?: ((leases: ReadonlyArray<Lease>) => Effect.Effect<void, CacheError>) | undefined
   /** A local tier's copy of an entry. Loaders try it before `read`. */
   readonly peek?: ((key: string) => Entry<V> | undefined) | undefined
@@ -48,8 +48,8 @@ export interface Entry<V> {
 export interface Lookup<V> {
   readonly entry?: Entry<V> | undefined
   /**
-   * The right to write the key, given when it has no fresh entry. It must stay the same until the key is written or
-   * removed: a loader takes a different one to mean that its fetch under way is out of date.
+   * The right to write the key, given exactly when it has no fresh entry. It must stay the same until the key is
+   * written or removed: a loader takes a different one to mean that its fetch under way is out of date.
    */
   readonly lease?: string | undefined
   /** Somebody else holds `lease` and is fetching. Read again in `retryIn` ms, and fetch anyway after `giveUpAfter` ms. */

@@ -180,6 +180,16 @@ describe("a store that takes time", () => {
     expect(db.calls).toHaveLength(2)
   })
 
+  it.effect("that is slow to refuse costs one load that time, and the next ones nothing", () =>
+    Effect.gen(function* () {
+      const read = () => Effect.delay(Effect.fail("refused"), 400)
+      const loader = yield* Effect.provideService(loaderOn(backend()), Cache.Cache, { namespace: () => ({ read }) })
+      const first = yield* start(loader.load(1))
+      yield* advance(400)
+      expect([yield* outcomeOf(first), isWaiting(yield* start(loader.load(2)))]).toEqual(["v1", false])
+    }).pipe(Effect.provide(logs.layer))
+  )
+
   it.effect("that throws or answers nonsense fails no load", () =>
     Effect.gen(function* () {
       const throwing = () => {

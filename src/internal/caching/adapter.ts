@@ -4,7 +4,7 @@ import * as Predicate from "effect/Predicate"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
 import { aPositiveDuration, check, checkValue, ruleWhere, table } from "../options.ts"
-import { encodeAll } from "./codec.ts"
+import { encodeAll, withUndecodable } from "./codec.ts"
 import { atNow } from "./memory.ts"
 
 const FORMAT = 1
@@ -68,8 +68,7 @@ const makeNamespace = <V>(
         return {}
       }
     })
-    if (undecodable === 0) return Effect.succeed(lookups)
-    return Effect.as(Effect.logWarning(`${label}: ${undecodable} entries did not decode, and count as misses`), lookups)
+    return withUndecodable(label, undecodable, lookups)
   }
 
   const writeAll = (writes: ReadonlyArray<Cache.Write<unknown>>, now: number) => {

@@ -64,6 +64,12 @@ export class CachedLoads<K, V, E> {
     }
   }
 
+  /** The loads that wait for another process fetch for themselves. */
+  stopPolling(): void {
+    // Giving up may answer a caller, whose code may make a later one leave.
+    for (const { caller, giveUp } of this.poller?.takeAll() ?? []) if (caller.seat !== undefined) giveUp()
+  }
+
   private peek(id: KeyId): Cache.Entry<V> | undefined {
     const { namespace } = this
     try {
@@ -81,10 +87,15 @@ export class CachedLoads<K, V, E> {
       const found = exit.value
       // `takeAll` alone sets it, to an exit of this loader's.
       if (found.preempted !== undefined) caller.settle(found.preempted as Exit.Exit<V, E | BatchError>)
-      else if (found.entry !== undefined && this.isWithin(found.entry, 0)) this.answer("hits", found.entry, caller)
+      else if (found.entry !== undefined && this.isFresh(found.entry, found)) this.answer("hits", found.entry, caller)
       else this.resolve(id, key, caller, found, since)
     })
     reader.join(id, relay)
+  }
+
+  /** A store with leases is the judge. Were its entry taken for stale here, the refresh would be written with no lease. */
+  private isFresh(entry: Cache.Entry<V>, { lease }: Found<V>): boolean {
+    return this.namespace.release === undefined ? this.isWithin(entry, 0) : lease === undefined
   }
 
   /** Deals with a load for which the store has nothing fresh. */
@@ -101,7 +112,8 @@ export class CachedLoads<K, V, E> {
       const began = since ?? this.host.now()
       if (this.host.now() - began < heldElsewhere.giveUpAfter) {
         const again = () => this.read(reader, id, key, caller, began)
-        return (this.poller ??= new Poller(this.host)).wait(heldElsewhere.retryIn, { id, caller, again })
+        const giveUp = () => this.resolve(id, key, caller, found, -Infinity)
+        return (this.poller ??= new Poller(this.host)).wait(heldElsewhere.retryIn, { id, caller, again, giveUp })
       }
     }
     const waiter = entry !== undefined && this.policy.staleIfError > 0 ? this.withFallback(caller, entry) : caller

@@ -1,8 +1,9 @@
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
 import { aFunction, invalid, ruleWhere } from "../options.ts"
-import * as Predicate from "effect/Predicate"
 
 export const aSchema = ruleWhere("a Schema", Schema.isSchema)
 
@@ -58,3 +59,9 @@ export const encodeAll = <V>(
   const message = `Cache ${JSON.stringify(name)}: its schema or codec could not encode ${unencodable.length} values`
   return { encoded, refusal: new CacheError({ message, cause, unencodable }) }
 }
+
+/** Ends a read: logs how many entries did not decode, if any, and gives the lookups. */
+export const withUndecodable = <A>(label: string, count: number, lookups: A): Effect.Effect<A> =>
+  count === 0
+    ? Effect.succeed(lookups)
+    : Effect.as(Effect.logWarning(`${label}: ${count} entries did not decode, and count as misses`), lookups)

@@ -7,12 +7,14 @@ import type { Host } from "../host.ts"
 
 const FIRST_REST = 1000
 const LONGEST_REST = 8000
+/** A client may retry for a while before it refuses. From this many milliseconds on, that counts as a stall. */
+const SLOW_REFUSAL = 100
 
 type Kind = "reads" | "writes"
 
 /**
- * Whether a store works, for all its users. Every call has a deadline. After a timeout, loads leave the store alone for
- * a while, and then one read tries it for all. A store that refuses costs no time, so it is simply tried again.
+ * Whether a store works, for all its users. Every call has a deadline. After a stall, loads leave the store alone for
+ * a while, and then one read tries it for all. A store that refuses at once costs no time, so it is simply tried again.
  */
 export class Health {
   /** A good read says nothing about writes: a store that is full or read-only would otherwise flap. */
@@ -36,13 +38,14 @@ export class Health {
   ): Effect.Effect<A, CacheError> {
     return Effect.suspend(() => {
       const isTrial = kind === "reads" && this.restUntil !== undefined
-      if (isTrial) this.restUntil = host.now() + this.timeout
+      const began = host.now()
+      if (isTrial) this.restUntil = began + this.timeout
       return Effect.matchCauseEffect(within(host, label, this.timeout, call), {
         onSuccess: (value) => {
           this.succeeded(host, label, kind)
           return Effect.succeed(value)
         },
-        onFailure: (cause) => Effect.fail(this.failed(host, label, kind, cause, isTrial))
+        onFailure: (cause) => Effect.fail(this.failed(host, label, kind, cause, isTrial, began))
       })
     })
   }
@@ -55,7 +58,14 @@ export class Health {
     host.log("Info", `${label}: the cache store works again`)
   }
 
-  private failed(host: Host, label: string, kind: Kind, cause: Cause.Cause<unknown>, isTrial: boolean): CacheError {
+  private failed(
+    host: Host,
+    label: string,
+    kind: Kind,
+    cause: Cause.Cause<unknown>,
+    isTrial: boolean,
+    began: number
+  ): CacheError {
     const found = Cause.squash(cause)
     if (found instanceof CacheError && found.unencodable !== undefined) return found
     const timedOut = hasReason(cause, "RunTimeout")
@@ -64,7 +74,8 @@ export class Health {
       found instanceof CacheError
         ? found
         : new CacheError({ message: `${label}: the cache store ${fault}`, cause: found })
-    if (timedOut && (isTrial || this.restUntil === undefined)) {
+    const stalled = timedOut || host.now() - began >= SLOW_REFUSAL
+    if (stalled && (isTrial || this.restUntil === undefined)) {
       this.restUntil = host.now() + this.nextRest
       this.nextRest = Math.min(this.nextRest * 2, LONGEST_REST)
     } else if (isTrial) this.restUntil = undefined

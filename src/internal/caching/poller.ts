@@ -6,6 +6,7 @@ interface Poll<V, E> {
   readonly id: KeyId
   readonly caller: Caller<V, E>
   readonly again: () => void
+  readonly giveUp: () => void
 }
 
 /** The loads that wait while another process fetches their key. They share one timer, and so look again in one batch. */

@@ -10,7 +10,7 @@ import { Health } from "./health.ts"
 import { Lru, type Section } from "./lru.ts"
 import { DEFAULT_CAPACITY } from "./memory.ts"
 
-const DEFAULT_STORE_TIMEOUT = 1000
+export const DEFAULT_STORE_TIMEOUT = 1000
 
 /** The state of one name in one store. */
 export class Shared {

@@ -107,7 +107,8 @@ export class LoaderCore<K, V, E> {
   flush(): Effect.Effect<Batcher.FlushResult> {
     const reader = this.cache?.reader
     if (reader === undefined) return flushOf(this.engine)
-    return Effect.tap(Effect.andThen(flushOf(reader.engine), flushOf(this.engine)), this.written())
+    const read = Effect.map(flushOf(reader.engine), () => this.cache?.stopPolling())
+    return Effect.tap(Effect.andThen(read, flushOf(this.engine)), this.written())
   }
 
   cancel(error: BatchError): void {
