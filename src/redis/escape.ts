@@ -2,6 +2,9 @@
 
 const UNSAFE = /[%:{}*?[\]\\ \p{Control}\p{Surrogate}]/gu
 
+/** Most keys are like this, and the test is much quicker. */
+const PLAIN = /^[\w#.-]*$/
+
 const hex = (code: number, digits: number) => code.toString(16).toUpperCase().padStart(digits, "0")
 
 const escapeOne = (character: string) => {
@@ -13,7 +16,7 @@ const escapeOne = (character: string) => {
  * Text as one part of a key. No two texts give the same result, even as UTF-8, and the result holds no `:`, no brace of
  * a hash tag and nothing that a pattern reads as special.
  */
-export const escapeText = (text: string): string => text.replace(UNSAFE, escapeOne)
+export const escapeText = (text: string): string => (PLAIN.test(text) ? text : text.replace(UNSAFE, escapeOne))
 
 /** As `escapeText`, but colons stay, as in `app:cache`. A brace must follow somewhere, to mark where the prefix ends. */
 export const escapePrefix = (prefix: string): string => prefix.split(":").map(escapeText).join(":")

@@ -1,0 +1,130 @@
+/** Writing to a namespace and removing from it. */
+import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
+import type * as Cache from "../../Cache.ts"
+import { CacheError } from "../../Errors.ts"
+import { encodeAll } from "../../internal/caching/codec.ts"
+import { bodyOf } from "./entry.ts"
+import { randomText, sideBySide } from "./evaluate.ts"
+import { type Area, type Part, split } from "./layout.ts"
+import { describeChange } from "./listener.ts"
+import type { Keep } from "./localTier.ts"
+import type { Place } from "./place.ts"
+import { holdOf, REFUSED } from "./reads.ts"
+import { CLEAR, FILL, NOW, PRIME, RELEASE, REMOVE } from "./scripts.ts"
+
+type Encoded = Cache.Write<string>
+
+/** Some 30,000 years. Longer times count as endless, as Lua and Redis would not hold them exactly. */
+const LONGEST = 1e15
+
+const keyOf = ({ key }: { readonly key: string }) => key
+const textOf = ({ value }: Encoded) => value
+const millisText = (millis: number) => (millis > LONGEST ? "" : String(Math.max(0, Math.ceil(millis))))
+
+const putArguments = ({ grace = 0, ttl = Infinity, value }: Encoded) => [
+  millisText(ttl),
+  millisText(ttl + grace),
+  bodyOf(value)
+]
+
+const announcement = <V>({ channel, name }: Place<V>, area: Area, keys: ReadonlyArray<string> | undefined) => [
+  channel,
+  describeChange(area.shard, name, keys)
+]
+
+/** This process does not wait for its own message. A read that overlaps the change may copy the old value, hence twice. */
+const forgetting = <V, E>(
+  { copies }: Place<V>,
+  keys: ReadonlyArray<string> | undefined,
+  change: Effect.Effect<void, E>
+): Effect.Effect<void, E> => {
+  if (copies === undefined) return change
+  const forget = Effect.sync(() => copies.forget(keys))
+  return Effect.andThen(forget, Effect.ensuring(change, forget))
+}
+
+/** Writes under leases. Nobody has a fresh copy of a key that is leased, so there is nothing to announce. */
+const fill = <V>(place: Place<V>, fills: Array<Encoded>, writes: ReadonlyArray<Cache.Write<V>>) => {
+  const fillAll = (keep?: Keep<V>) => {
+    const sentAt = place.host.clock.currentTimeMillisUnsafe()
+    const values = new Map(keep && writes.map(({ key, value }) => [key, { value }]))
+    return sideBySide(split(place.areas, fills, keyOf, textOf), ({ area, items }) => {
+      const args = [randomText(), ...items.flatMap((item) => [item.lease ?? REFUSED, ...putArguments(item)])]
+      const filled = place.evaluate<Array<number>>(FILL, [area.epoch, ...area.pairs(items.map(keyOf))], args)
+      return Effect.map(filled, (written) =>
+        items.forEach(({ key, ttl = Infinity }, index) => {
+          if (Number(written[index]) === 1) keep?.(key, values.get(key)!.value, sentAt + ttl)
+        })
+      )
+    })
+  }
+  return place.copies?.watching(fillAll) ?? Effect.suspend(fillAll)
+}
+
+/**
+ * Writes without a lease. A client may hold a command back through an outage and send it long after its caller was told
+ * that it failed, so the write carries its deadline, on the server's clock.
+ */
+const primePart = Effect.fnUntraced(function* <V>(place: Place<V>, { area, items }: Part<Encoded>, giveUpAt: number) {
+  const { evaluate, host, label } = place
+  const keys = items.map(keyOf)
+  const deadline = Number(yield* evaluate<number>(NOW, [area.epoch], [])) + (giveUpAt - host.now())
+  const inTime = yield* evaluate<number>(
+    PRIME,
+    [area.epoch, ...area.pairs(keys), area.shard.counter],
+    [randomText(), millisText(deadline - 1), ...items.flatMap(putArguments), ...announcement(place, area, keys)]
+  )
+  if (Number(inTime) === 0) yield* new CacheError({ message: `${label}: a write reached Redis after its timeout` })
+})
+
+const prime = <V>(place: Place<V>, primes: Array<Encoded>) => {
+  const giveUpAt = place.host.now() + place.settings.timeout
+  const parts = split(place.areas, primes, keyOf, textOf)
+  return forgetting(
+    place,
+    primes.map(keyOf),
+    sideBySide(parts, (part) => primePart(place, part, giveUpAt))
+  )
+}
+
+export const write = Effect.fnUntraced(function* <V>(place: Place<V>, writes: ReadonlyArray<Cache.Write<V>>) {
+  const { encoded, refusal } = encodeAll(place.name, place.codec, writes)
+  const fills = encoded.filter(({ lease }) => lease !== undefined && lease !== REFUSED)
+  const primes = encoded.filter(({ lease }) => lease === undefined)
+  yield* sideBySide([fill(place, fills, writes), prime(place, primes)], identity)
+  const error = fills.length + primes.length < encoded.length ? place.refusal : refusal
+  if (error !== undefined) yield* error
+})
+
+export const release = <V>(place: Place<V>, leases: ReadonlyArray<Cache.Lease>): Effect.Effect<void, CacheError> => {
+  const given = leases.filter(({ lease }) => lease !== REFUSED)
+  return sideBySide(split(place.areas, given, keyOf), ({ area, items }) =>
+    place.evaluate(
+      RELEASE,
+      [area.epoch, ...items.map(({ key }) => area.lease(key))],
+      ["", holdOf(place.settings), ...items.map(({ lease }) => lease)]
+    )
+  )
+}
+
+export const remove = <V>(place: Place<V>, keys: ReadonlyArray<string>): Effect.Effect<void, CacheError> =>
+  forgetting(
+    place,
+    keys,
+    sideBySide(split(place.areas, keys, identity), ({ area, items }) =>
+      place.evaluate(REMOVE, [...area.pairs(items), area.shard.counter], announcement(place, area, items))
+    )
+  )
+
+export const clear = <V>(place: Place<V>): Effect.Effect<void, CacheError> =>
+  forgetting(
+    place,
+    undefined,
+    sideBySide(place.areas, (area) =>
+      Effect.map(
+        place.evaluate<number>(CLEAR, [area.epoch, area.shard.counter], announcement(place, area, undefined)),
+        (leavesEndless) => Number(leavesEndless) === 1 && place.sweeper.sweep(area)
+      )
+    )
+  )

@@ -1,0 +1,49 @@
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import { CacheError } from "../../Errors.ts"
+import type { Server } from "../bridge.ts"
+import { LABEL } from "./options.ts"
+
+/** Runs a script whose reply has the type `A`. Some clients give integers as strings. */
+export type Evaluate = <A>(
+  script: string,
+  keys: ReadonlyArray<string>,
+  args: ReadonlyArray<string>
+) => Effect.Effect<A, CacheError>
+
+/** ioredis hangs the command on its errors, keys and values and all, and these errors are logged. */
+const withoutCommand = (cause: unknown) =>
+  cause instanceof Error && Predicate.hasProperty(cause, "command") ? new Error(cause.message) : cause
+
+/** Sends a command whose reply has the type `A`. */
+export const send = <A>(
+  { redis }: Server,
+  command: string,
+  args: ReadonlyArray<string>
+): Effect.Effect<A, CacheError> =>
+  Effect.mapError(
+    redis.send<A>(command, ...args),
+    ({ cause }) => new CacheError({ message: `${LABEL}: a command failed`, cause: withoutCommand(cause) })
+  )
+
+/** Scripts travel whole. That costs little beside a batch, and no node is ever without one, after a restart or not. */
+export const evaluateOn =
+  (server: Server): Evaluate =>
+  (script, keys, args) =>
+    send(server, "EVAL", [script, String(keys.length), ...keys, ...args])
+
+/** 48 random bits, which Lua's numbers hold with room to count on. */
+export const randomNumber = (): number =>
+  crypto.getRandomValues(new Uint16Array(3)).reduce((number, part) => number * 0x10000 + part, 0)
+
+/** What the scripts make epochs and tokens from. */
+export const randomText = (): string => randomNumber().toString(36)
+
+/** Runs the scripts of one request side by side, so that together they cost one round trip. */
+export const sideBySide = <T, E>(
+  parts: ReadonlyArray<T>,
+  run: (part: T) => Effect.Effect<unknown, E>
+): Effect.Effect<void, E> =>
+  parts.length === 1
+    ? Effect.asVoid(run(parts[0]!))
+    : Effect.forEach(parts, run, { concurrency: "unbounded", discard: true })

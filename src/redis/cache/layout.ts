@@ -1,0 +1,105 @@
+/** Where the cache keeps what in Redis. This is a stored format: see "Stored formats" in docs/caching.md. */
+import type { Server } from "../bridge.ts"
+import { escapePrefix, escapeText } from "../escape.ts"
+
+const FORMAT = "c1"
+
+/** Hash tags whose slots lie in the middle of each sixteenth of a cluster's slots, so they spread over its nodes. */
+const CLUSTER_TAGS = "18 5x dj 3r d2 pv uh iy ly h9 uv q6 9s 5f dt ha".split(" ")
+
+/** Keys that share a hash tag, and that one script may therefore use together. A lone server has one shard. */
+export interface Shard {
+  readonly index: number
+  readonly base: string
+  /** Counts the changes that were announced, for as long as some process listens. */
+  readonly counter: string
+}
+
+export interface Layout {
+  readonly shards: ReadonlyArray<Shard>
+  readonly channel: string
+}
+
+export const layoutOf = ({ channelPrefix, isCluster, keyPrefix }: Server, prefix: string): Layout => {
+  const root = `${escapePrefix(prefix)}:${FORMAT}`
+  return {
+    channel: `${channelPrefix}${root}:changes`,
+    shards: (isCluster ? CLUSTER_TAGS : ["0"]).map((tag, index) => {
+      const base = `${keyPrefix}${root}:{${tag}}:`
+      return { index, base, counter: `${base}changes` }
+    })
+  }
+}
+
+/** The keys of one namespace in one shard. */
+export class Area {
+  /** Entries and leases count only while they begin with this key's value. Without it, none does. */
+  readonly epoch: string
+  private readonly entries: string
+  private readonly leases: string
+
+  constructor(
+    readonly shard: Shard,
+    name: string
+  ) {
+    const base = `${shard.base}${escapeText(name)}:`
+    this.epoch = `${base}epoch`
+    this.entries = `${base}e:`
+    this.leases = `${base}l:`
+  }
+
+  entry(key: string): string {
+    return this.entries + escapeText(key)
+  }
+
+  /** Each key's entry, and then its lease. */
+  pairs(keys: ReadonlyArray<string>): Array<string> {
+    return keys.flatMap((key) => [this.entry(key), this.lease(key)])
+  }
+
+  lease(key: string): string {
+    return this.leases + escapeText(key)
+  }
+}
+
+/** 32-bit FNV-1a over UTF-16 code units, folded in half. */
+const hashOf = (key: string): number => {
+  let hash = 0x811c9dc5
+  for (let index = 0; index < key.length; index++) hash = Math.imul(hash ^ key.charCodeAt(index), 0x01000193)
+  return (hash ^ (hash >>> 16)) & 0xffff
+}
+
+/** The items for one script. */
+export interface Part<T> {
+  readonly area: Area
+  readonly items: Array<T>
+  /** Where each item stood in the request. */
+  readonly positions: Array<number>
+}
+
+/** Redis serves nobody else while a script runs, so a script gets no more than this. */
+const MOST_KEYS = 1000
+const MOST_CHARACTERS = 1_000_000
+
+/** Cuts a request by shard and by size. */
+export const split = <T>(
+  areas: ReadonlyArray<Area>,
+  items: ReadonlyArray<T>,
+  keyOf: (item: T) => string,
+  textOf: (item: T) => string = keyOf
+): Array<Part<T>> => {
+  const parts: Array<Part<T>> = []
+  const open: Array<(Part<T> & { characters: number }) | undefined> = []
+  items.forEach((item, position) => {
+    const shard = areas.length === 1 ? 0 : hashOf(keyOf(item)) % areas.length
+    let part = open[shard]
+    if (part === undefined || part.items.length >= MOST_KEYS || part.characters >= MOST_CHARACTERS) {
+      part = open[shard] = { area: areas[shard]!, items: [], positions: [], characters: 0 }
+      parts.push(part)
+    }
+    part.items.push(item)
+    part.positions.push(position)
+    part.characters += textOf(item).length
+  })
+  return parts
+}

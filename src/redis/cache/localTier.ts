@@ -1,0 +1,102 @@
+/** Copies of Redis entries in this process's memory. */
+import type * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import type * as Cache from "../../Cache.ts"
+import { Lru, type Section } from "../../internal/caching/lru.ts"
+import { remembered } from "../../internal/remembered.ts"
+import type { Settings } from "./options.ts"
+
+/** Keeps a copy of what a command found or wrote, unless the key has changed since the command was sent. */
+export type Keep<V> = (key: string, value: V, freshUntil: number) => void
+
+/** The keys that changed while one command was under way. */
+interface Watch {
+  all: boolean
+  readonly keys: Set<string>
+}
+
+/** The copies of one namespace. Only fresh entries are copied, so whatever is stale is asked of Redis. */
+export class Copies<V> {
+  private readonly watches = new Set<Watch>()
+
+  constructor(
+    private readonly tier: LocalTier,
+    private readonly section: Section<V>
+  ) {}
+
+  peek(key: string): Cache.Entry<V> | undefined {
+    return this.tier.isTrusted ? this.section.get(key) : undefined
+  }
+
+  /** Runs commands whose replies may be copied. News of a change travels apart from them, and can overtake a reply. */
+  watching<A, E>(commands: (keep: Keep<V>) => Effect.Effect<A, E>): Effect.Effect<A, E> {
+    const { section, tier, watches } = this
+    return Effect.acquireUseRelease(
+      Effect.sync(() => {
+        const watch: Watch = { all: !tier.isTrusted, keys: new Set() }
+        watches.add(watch)
+        return watch
+      }),
+      (watch) => {
+        const latest = tier.clock.currentTimeMillisUnsafe() + tier.ttl
+        return commands((key, value, freshUntil) => {
+          const until = Math.min(freshUntil, latest)
+          if (!watch.all && !watch.keys.has(key)) section.set(key, value, until, until)
+        })
+      },
+      (watch) => Effect.sync(() => watches.delete(watch))
+    )
+  }
+
+  /** Forgets some keys, or all. */
+  forget(keys: ReadonlyArray<string> | undefined): void {
+    if (keys === undefined) {
+      this.section.clear()
+      for (const watch of this.watches) watch.all = true
+      return
+    }
+    for (const key of keys) {
+      this.section.delete(key)
+      for (const watch of this.watches) watch.keys.add(key)
+    }
+  }
+}
+
+/** The copies of all namespaces. They are used only for as long as the listener vouches that it has missed nothing. */
+export class LocalTier {
+  readonly ttl: number
+  private readonly lru: Lru
+  private readonly names = new Map<string, Copies<unknown>>()
+  private trustedUntil = -Infinity
+
+  constructor(
+    readonly clock: Clock.Clock,
+    { capacity, ttl }: NonNullable<Settings["local"]>
+  ) {
+    this.ttl = ttl
+    this.lru = new Lru(capacity)
+  }
+
+  get isTrusted(): boolean {
+    return this.clock.currentTimeMillisUnsafe() < this.trustedUntil
+  }
+
+  copiesOf<V>(name: string): Copies<V> {
+    // All who use one name store the same type under it: that is what sharing a name means.
+    return remembered(this.names, name, () => new Copies(this, this.lru.section())) as Copies<V>
+  }
+
+  forget(name: string, keys: ReadonlyArray<string> | undefined): void {
+    this.names.get(name)?.forget(keys)
+  }
+
+  trustUntil(time: number): void {
+    this.trustedUntil = time
+  }
+
+  /** Forgets every copy, and takes no more until it is trusted again. */
+  drop(): void {
+    this.trustedUntil = -Infinity
+    for (const copies of this.names.values()) copies.forget(undefined)
+  }
+}

@@ -1,0 +1,27 @@
+import type * as Cache from "../../Cache.ts"
+import type { CacheError } from "../../Errors.ts"
+import type { Host } from "../../internal/host.ts"
+import type { Server } from "../bridge.ts"
+import type { Evaluate } from "./evaluate.ts"
+import type { Area } from "./layout.ts"
+import type { Copies } from "./localTier.ts"
+import type { Settings } from "./options.ts"
+import type { Sweeper } from "./sweeper.ts"
+
+/** What the reads and the changes of one namespace work with. */
+export interface Place<V> {
+  readonly name: string
+  readonly label: string
+  readonly codec: Cache.Codec<V>
+  /** One for each shard. */
+  readonly areas: ReadonlyArray<Area>
+  readonly copies: Copies<V> | undefined
+  readonly channel: string
+  readonly server: Server
+  readonly host: Host
+  readonly settings: Settings
+  readonly evaluate: Evaluate
+  readonly sweeper: Sweeper
+  /** Why Redis last refused to give leases. */
+  refusal: CacheError | undefined
+}

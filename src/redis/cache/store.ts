@@ -1,0 +1,86 @@
+/** The cache store on Redis, as a Layer and for Promise code. */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as Latch from "effect/Latch"
+import * as Layer from "effect/Layer"
+import type * as Redis from "effect/persistence/Redis"
+import * as Cache from "../../Cache.ts"
+import { labelOf } from "../../internal/errors.ts"
+import { currentHost, type Host } from "../../internal/host.ts"
+import { invalid } from "../../internal/options.ts"
+import { promiseHost } from "../../promise/bridge.ts"
+import { closeable } from "../../promise/closeable.ts"
+import type { Closeable } from "../../promise/types.ts"
+import { currentServer, type Server, serverOf } from "../bridge.ts"
+import type { RedisClient } from "../clients.ts"
+import { clear, release, remove, write } from "./changes.ts"
+import { evaluateOn } from "./evaluate.ts"
+import { Area, layoutOf } from "./layout.ts"
+import { listen } from "./listener.ts"
+import { LocalTier } from "./localTier.ts"
+import { LABEL, type RedisCacheOptions, type Settings, settingsOf } from "./options.ts"
+import type { Place } from "./place.ts"
+import { read } from "./reads.ts"
+import { Sweeper } from "./sweeper.ts"
+
+/** A cache store on Redis. `close` ends its subscription and leaves your client open. */
+export interface RedisStore extends Cache.Store, Closeable {}
+
+const namespaceOf = <V>(place: Place<V>): Cache.Namespace<V> => {
+  const { copies } = place
+  return {
+    read: (keys) => read(place, keys),
+    write: (writes) => write(place, writes),
+    remove: (keys) => remove(place, keys),
+    clear: Effect.suspend(() => clear(place)),
+    release: (leases) => release(place, leases),
+    peek: copies && ((key) => copies.peek(key))
+  }
+}
+
+const open = (host: Host, server: Server, settings: Settings) => {
+  const layout = layoutOf(server, settings.prefix)
+  const evaluate = evaluateOn(server)
+  const sweeper = new Sweeper(host, evaluate)
+  const tier = settings.local && new LocalTier(host.clock, settings.local)
+  const tried = Latch.makeUnsafe(tier === undefined)
+  const listener = tier && host.fork(listen({ server, layout, evaluate, tier }, () => tried.openUnsafe()))
+  const common = { channel: layout.channel, server, host, settings, evaluate, sweeper, refusal: undefined }
+
+  const store: Cache.Store = {
+    timeout: settings.timeout,
+    namespace: <V>(name: string, codec?: Cache.Codec<V>) => {
+      const label = labelOf(LABEL, name)
+      if (codec === undefined) {
+        throw invalid(label, "cache.schema", "nothing", "a Schema (or give cache.codec), as Redis holds text")
+      }
+      const areas = layout.shards.map((shard) => new Area(shard, name))
+      return namespaceOf<V>({ ...common, name, label, codec, areas, copies: tier?.copiesOf<V>(name) })
+    }
+  }
+  return {
+    store,
+    /** The local tier is in use, or has failed to start, or is slow to. */
+    started: Effect.timeoutOption(tried.await, settings.timeout),
+    close: () => Effect.andThen(listener ? Fiber.interrupt(listener) : Effect.void, sweeper.finish(settings.timeout))
+  }
+}
+
+/** A cache on the `Redis` service, which any number of processes can share. It builds even if Redis is down. */
+export const layerCache = (options?: RedisCacheOptions): Layer.Layer<Cache.Cache, never, Redis.Redis> =>
+  Layer.effect(
+    Cache.Cache,
+    Effect.gen(function* () {
+      const [host, server] = [yield* currentHost<never>(), yield* currentServer]
+      const opening = Effect.sync(() => open(host, server, settingsOf(options)))
+      const { started, store } = yield* Effect.acquireRelease(opening, ({ close }) => close())
+      yield* started
+      return store
+    })
+  )
+
+/** A store for `cache.store`, on a node-redis or ioredis client. Make one, and give it to all your loaders. */
+export const redisStore = (client: RedisClient, options?: RedisCacheOptions): RedisStore => {
+  const { close, store } = open(promiseHost, serverOf(LABEL, client), settingsOf(options))
+  return closeable(store, close)
+}

@@ -1,0 +1,46 @@
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import type { Host } from "../../internal/host.ts"
+import type { Evaluate } from "./evaluate.ts"
+import type { Area } from "./layout.ts"
+import { LABEL } from "./options.ts"
+import { SWEEP } from "./scripts.ts"
+
+/** Deletes, in the background, the entries that `invalidateAll` made void and that would never expire. */
+export class Sweeper {
+  /** The epoch keys of the areas to sweep. One that is asked for during its own sweep is swept again. */
+  private readonly due = new Set<string>()
+  private fiber: Fiber.Fiber<void> | undefined = undefined
+
+  constructor(
+    private readonly host: Host,
+    private readonly evaluate: Evaluate
+  ) {}
+
+  sweep({ epoch }: Area): void {
+    this.due.add(epoch)
+    if (this.fiber === undefined || this.fiber.pollUnsafe() !== undefined) this.fiber = this.host.fork(this.sweepAll())
+  }
+
+  /** Lets the work go on for `millis` at most. */
+  finish(millis: number): Effect.Effect<void> {
+    const { fiber } = this
+    if (fiber === undefined) return Effect.void
+    return Effect.andThen(Effect.timeoutOption(Fiber.await(fiber), millis), Fiber.interrupt(fiber))
+  }
+
+  private sweepAll(): Effect.Effect<void> {
+    const { due, evaluate } = this
+    const sweeps = Effect.gen(function* () {
+      for (const epoch of due) {
+        due.delete(epoch)
+        let cursor = "0"
+        do cursor = yield* evaluate<string>(SWEEP, [epoch], [cursor])
+        while (cursor !== "0")
+      }
+    })
+    return Effect.catchCause(sweeps, (cause) =>
+      Effect.logWarning(`${LABEL}: entries that invalidateAll made void could not be deleted`, cause)
+    )
+  }
+}
