@@ -78,6 +78,8 @@ export const gather = <I, A, E, B, E2>(
     const slot = new Slot(gathering)
     gathering.slots.push(slot)
     service.join(input, slot)
+    // User code that ran during the join may have made the caller leave.
+    if (caller.seat !== gathering) return slot.leave()
   }
   gathering.countDown()
 }

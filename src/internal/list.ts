@@ -18,11 +18,14 @@ export class List<T extends Link> {
     this.size++
   }
 
-  unshift(node: T): void {
-    node.next = this.first
-    if (this.first === undefined) this.last = node
-    else this.first.prev = node
-    this.first = node
+  /** With no `member`, it becomes the first. */
+  insertAfter(member: T | undefined, node: T): void {
+    node.prev = member
+    node.next = member === undefined ? this.first : member.next
+    if (node.next === undefined) this.last = node
+    else node.next.prev = node
+    if (member === undefined) this.first = node
+    else member.next = node
     this.size++
   }
 

@@ -49,8 +49,10 @@ export class Entry<I, A, E> implements Link, Seat {
     readonly caller: Caller<A, E | BatchError> | undefined
   ) {}
 
+  /** A call of `run` that is over still counts until the entry has its outcome or is queued to go again. */
   get work(): object | undefined {
-    return this.batch?.execution
+    const { batch } = this
+    return batch?.state === "ended" || batch?.state === "resting" ? batch : batch?.execution
   }
 
   get partition(): Partition {

@@ -122,6 +122,13 @@ export class Buffer<I, A, E> implements Outlet {
     this.dispatcher.dispatch()
   }
 
+  /** Takes out a heartbeat that waits for its turn, and says whether there was one. */
+  discardHeartbeat(): boolean {
+    const batch = this.hasDue ? this.lanes.allDue().find(({ trigger }) => trigger === "heartbeat") : undefined
+    if (batch !== undefined) this.discard(batch)
+    return batch !== undefined
+  }
+
   /** Starts the `maxWait` timers of the due batches that did not get a turn at once. */
   watchDue(): void {
     if (this.unwatched.length === 0) return

@@ -39,6 +39,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   private readonly buffer: Buffer<I, A, E>
   /** Its one place in the limiter's line. Which batch runs is chosen when the turn comes. */
   private turn: Turn | undefined = undefined
+  private dropped: Array<Entry<I, A, E>> | undefined = undefined
   private paused = false
   private dispatchScheduled = false
   private progressScheduled = false
@@ -123,7 +124,9 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     this.closed ??= Exit.fail(errors.closed(this.label))
     this.paused = false
     this.buffer.timing.closed?.()
+    const hadHeartbeat = this.buffer.discardHeartbeat()
     this.intake.refuseBlocked(this.closed)
+    if (hadHeartbeat) this.progress()
   }
 
   /** Fails all that waits or runs at this moment. What its callers submit in response is left alone. */
@@ -133,7 +136,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     const batches = [...running, ...this.resting.toArray(), ...this.buffer.batches()]
     const entries = batches.flatMap((batch) => batch.entries.toArray())
     this.atomically(() => {
-      for (const batch of batches) if (batch.state === "due" && batch.size === 0) this.buffer.discard(batch)
+      this.buffer.discardHeartbeat()
       // All are taken out before any caller or `run` hears of it.
       for (const entry of entries) this.detach(entry)
       for (const batch of running) batch.execution?.stop(error)
@@ -157,6 +160,18 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     if (entry.caller === undefined) entry.epoch ??= this.ledger.accept()
     this.tell(entry, exit)
     this.progressSoon()
+  }
+
+  /** Its caller is told later: one that tried again at once would drop the next, and so on, all on one stack. */
+  drop(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void {
+    if (entry.caller === undefined) return this.finish(entry, exit)
+    this.detach(entry)
+    if ((this.dropped ??= []).push(entry) > 1) return
+    this.settings.host.soon(() => {
+      const entries = this.dropped ?? []
+      this.dropped = undefined
+      for (const dropped of entries) this.finish(dropped, exit)
+    })
   }
 
   fail(failures: Setback<I, A, E>["failures"]): void {
@@ -212,7 +227,8 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   private begin(turn: Turn): void {
     const { host, label, run, turns } = this.settings
     this.turn = undefined
-    const batch = this.buffer.take()
+    // A pause gives up the turn in `progress`, which may be held back.
+    const batch = this.paused ? undefined : this.buffer.take()
     if (batch === undefined) return turns.end(turn)
     const sent = batch.entries.toArray()
     for (const entry of sent) this.intake.forget(entry)

@@ -1,6 +1,6 @@
 import * as Exit from "effect/Exit"
 import type { BatchError } from "../../Errors.ts"
-import type { Caller } from "../caller.ts"
+import type { Caller, Seat } from "../caller.ts"
 import * as errors from "../errors.ts"
 import { idOf } from "../key.ts"
 import { type Link, List } from "../list.ts"
@@ -15,6 +15,8 @@ export interface Acceptor<I, A, E> {
   accept(entry: Entry<I, A, E>): void
   /** Gives an entry its outcome, wherever it is. */
   finish(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void
+  /** Takes an entry out to make room. It runs no code of a caller's. */
+  drop(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void
 }
 
 /** A `submit`, `push` or `pushAll` that waits for room. */
@@ -25,6 +27,8 @@ interface Producer<I, A, E> extends Link {
   /** The caller of a push. A submitted entry has its own. */
   readonly pusher: Caller<void, BatchError> | undefined
 }
+
+const REFUSED: Seat = { release: () => {} }
 
 /** The door of the engine: measures each item, and applies `capacity` and `overflow`. */
 export class Intake<I, A, E> {
@@ -85,13 +89,13 @@ export class Intake<I, A, E> {
 
   /** Fails the producers that wait at this moment. */
   refuseBlocked(exit: Exit.Exit<never, BatchError>): void {
-    for (const producer of this.producers.toArray()) {
-      const caller = producer.pusher ?? producer.entries[0]?.caller
-      // One that was told earlier in this loop may have made it leave.
-      if (caller?.seat === undefined) continue
+    const callers = this.producers.toArray().flatMap((producer) => {
       this.unblock(producer, () => exit)
-      caller.settle(exit)
-    }
+      return producer.pusher ?? producer.entries[0]?.caller ?? []
+    })
+    // All are out before any is told, as one that is told may make room, or make another leave.
+    for (const caller of callers) caller.seat = REFUSED
+    for (const caller of callers) if (caller.seat === REFUSED) caller.settle(exit)
   }
 
   /** The entry has started or ended, so it cannot be dropped any more. */
@@ -140,7 +144,7 @@ export class Intake<I, A, E> {
       this.arrivals.push((entry.extra().arrival = { prev: undefined, next: undefined, entry }))
     }
     this.engine.accept(entry)
-    if (oldest !== undefined) this.engine.finish(oldest, this.overload(1))
+    if (oldest !== undefined) this.engine.drop(oldest, this.overload(1))
   }
 
   private measure(entry: Entry<I, A, E>): Exit.Exit<never, BatchError> | undefined {

@@ -9,6 +9,8 @@ export class Lane<I, A, E> {
   /** The batch that new items join, whether it is open or due. */
   filling: Batch<I, A, E> | undefined = undefined
   readonly due = new List<Batch<I, A, E>>()
+  /** The last of the due batches that go again, which are at the front. */
+  lastAgain: Batch<I, A, E> | undefined = undefined
   queued = false
 
   constructor(readonly id: KeyId) {}
@@ -33,11 +35,14 @@ export class Lanes<I, A, E> {
     return [...this.lanes.values()].flatMap((lane) => lane.due.toArray())
   }
 
-  /** A batch that goes again is older than any other in its lane, and goes first. */
+  /** A batch that goes again is older than those that have not run yet, and goes before them. */
   enqueue(batch: Batch<I, A, E>): void {
     const lane = this.of(batch.partition)
-    if (batch.attempt > 1) lane.due.unshift(batch)
-    else lane.due.push(batch)
+    if (batch.attempt === 1) lane.due.push(batch)
+    else {
+      lane.due.insertAfter(lane.lastAgain, batch)
+      lane.lastAgain = batch
+    }
     this.dueCount++
     this.place(lane)
   }
@@ -56,6 +61,7 @@ export class Lanes<I, A, E> {
     const lane = this.of(batch.partition)
     if (lane.filling === batch) lane.filling = undefined
     if (batch.state === "due") {
+      if (lane.lastAgain === batch) lane.lastAgain = batch.prev
       lane.due.remove(batch)
       this.dueCount--
     }
