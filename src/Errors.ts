@@ -27,6 +27,20 @@ export class CacheError extends Schema.TaggedError<CacheError>()("CacheError", {
   unencodable: Schema.optionalKey(Schema.Array(Schema.String))
 }) {}
 
+/**
+ * A durable queue did not carry out a call. After `StoreFailed` the call may still have taken effect, as a store that
+ * gave no answer may have done the work. After `NotSent` and `Unencodable` it has not.
+ */
+export class QueueError extends Schema.TaggedError<QueueError>()("QueueError", {
+  message: Schema.String,
+  reason: Schema.Union([
+    Schema.TaggedStruct("StoreFailed", {}),
+    Schema.TaggedStruct("NotSent", {}),
+    Schema.TaggedStruct("Unencodable", { index: Schema.Number })
+  ]),
+  cause: Schema.optionalKey(Schema.Unknown)
+}) {}
+
 /** An option or an argument is unknown or out of range. A defect in Effect code; thrown by the Promise constructors. */
 export class InvalidOptions extends Schema.TaggedError<InvalidOptions>()("InvalidOptions", {
   message: Schema.String,

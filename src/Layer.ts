@@ -5,6 +5,7 @@ import type * as Scope from "effect/Scope"
 import * as Batcher from "./Batcher.ts"
 import * as Cache from "./Cache.ts"
 import * as Dedupe from "./Dedupe.ts"
+import * as DurableQueue from "./DurableQueue.ts"
 import { testStore } from "./internal/caching/testStore.ts"
 import * as Limiter from "./Limiter.ts"
 import * as Loader from "./Loader.ts"
@@ -71,3 +72,9 @@ export const cacheTest: Layer.Layer<Cache.Cache | Cache.TestCache> = Layer.syncC
   const { controls, store } = testStore()
   return Context.add(Context.make(Cache.Cache, store), Cache.TestCache, controls)
 })
+
+/** A store for durable queues in this process's memory, for tests and development. */
+export const queueMemory: Layer.Layer<DurableQueue.QueueStore> = Layer.sync(
+  DurableQueue.QueueStore,
+  DurableQueue.memory
+)

@@ -1,6 +1,8 @@
 export * as Batcher from "./Batcher.ts"
+export * as Batches from "./Batches.ts"
 export * as Cache from "./Cache.ts"
 export * as Dedupe from "./Dedupe.ts"
+export * as DurableQueue from "./DurableQueue.ts"
 export * as Errors from "./Errors.ts"
 export * as Layers from "./Layer.ts"
 export * as Limiter from "./Limiter.ts"

@@ -1,0 +1,306 @@
+/** A queue that survives its process: items go in one by one, and come out in batches, at least once. */
+import type * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type * as Cache from "./Cache.ts"
+import type { BatchError, QueueError } from "./Errors.ts"
+import { waitFor } from "./internal/caller.ts"
+import { currentHost } from "./internal/host.ts"
+import { QueueCore } from "./internal/queue/core.ts"
+import { memoryStore } from "./internal/queue/memory.ts"
+import type { Window } from "./Window.ts"
+
+/** One named queue in a store. Any number of processes may offer to it and consume it. */
+export interface DurableQueue<A> {
+  /** Gives the item's id once the store has it. After `StoreFailed`, `Closed` or an interruption, it may be stored. */
+  readonly offer: (item: A) => Effect.Effect<string, QueueError | BatchError>
+  /** Gives the ids once the store has all the items, in order. If one does not encode, none is sent. */
+  readonly offerAll: (items: Iterable<A>) => Effect.Effect<Array<string>, QueueError | BatchError>
+  /**
+   * Handles batches until it is interrupted or the queue closes, and then lets running batches finish. It outlasts
+   * every failure of `run` and of the store, and fails only on a queue that is closed already.
+   */
+  readonly consume: <E = never, R = never, R1 = never, R2 = never>(
+    options: ConsumeOptions<A, E, R, R1, R2>
+  ) => Effect.Effect<void, BatchError, R | R1 | R2>
+  /** Leases one batch, which may be empty, for you to settle. */
+  readonly take: (options?: TakeOptions) => Effect.Effect<Taken<A>, QueueError | BatchError>
+  /** The counts in the store at this moment. */
+  readonly stats: Effect.Effect<Stats, QueueError | BatchError>
+  /** A page of the dead letters, oldest first. */
+  readonly deadLetters: (page?: Page) => Effect.Effect<Array<DeadLetter>, QueueError | BatchError>
+  /** Queues these dead letters again, or all of them, with their ids and no attempts spent. Gives how many. */
+  readonly redrive: (ids?: Iterable<string>) => Effect.Effect<number, QueueError | BatchError>
+  /** Deletes these dead letters, or all of them. Gives how many. */
+  readonly discard: (ids?: Iterable<string>) => Effect.Effect<number, QueueError | BatchError>
+}
+
+/** The options of a queue, but for the form of its items. */
+export interface Tuning {
+  /** Queues of one name in one store are the same queue. */
+  readonly name: string
+  /** The size of a full batch, for `stats`, and for `consume` and `take` unless they say otherwise. 1,000 by default. */
+  readonly maxSize?: number | undefined
+  /** The most items that the store may hold, dead letters aside. No limit by default. */
+  readonly capacity?: number | undefined
+  /** What an offer does beyond `capacity`. `"wait"` by default. With `"fail"`, all of an `offerAll` goes in or none. */
+  readonly overflow?: "wait" | "fail" | undefined
+  /** How long closing may take. 30 seconds by default. */
+  readonly closeTimeout?: Duration.Input | undefined
+}
+
+/** The options of `make`. A `schema` or a `codec` turns items into text. */
+export type Options<A> = Tuning &
+  (
+    | { readonly schema: Schema.Codec<A, unknown>; readonly codec?: undefined }
+    | { readonly codec: Cache.Codec<A>; readonly schema?: undefined }
+  )
+
+/** The options that `consume` and `take` share. */
+export interface LeaseOptions {
+  /** Items in one batch. The queue's `maxSize` by default. */
+  readonly maxSize?: number | undefined
+  /** How long after its last renewal a batch may be given to another consumer. 30 seconds by default. */
+  readonly lease?: Duration.Input | undefined
+  /** Deliveries before an item becomes a dead letter. 10 by default. */
+  readonly maxAttempts?: number | undefined
+  /** A failed item comes back after `delay` (1 second), which doubles each time up to `maxDelay` (5 minutes). */
+  readonly backoff?:
+    | { readonly delay?: Duration.Input | undefined; readonly maxDelay?: Duration.Input | undefined }
+    | undefined
+}
+
+/** The options of `consume` that Effect code and Promise code share. */
+export interface ConsumerTuning<E, RWindow = never> extends LeaseOptions {
+  /** When a batch that is not full leaves. Its items wait in the store. `Window.tick` by default. */
+  readonly window?: Window<RWindow> | Duration.Input | undefined
+  /** Batches that this consumer holds at once. 1 by default. */
+  readonly concurrency?: number | undefined
+  /** At most `limit` calls of `run` start in any period of length `per`, in this consumer. */
+  readonly rate?: { readonly limit: number; readonly per: Duration.Input } | undefined
+  /** How long one call of `run` may take. 60 seconds by default. */
+  readonly timeout?: Duration.Input | undefined
+  /** Halves a failed batch until the items that fail it stand alone. Only those spend an attempt. */
+  readonly isolate?: boolean | ((error: E | BatchError) => boolean) | undefined
+}
+
+/** The options of `consume`. */
+export interface ConsumeOptions<A, E = never, R = never, RWindow = never, RError = never> extends ConsumerTuning<
+  NoInfer<E>,
+  RWindow
+> {
+  /** Handles a batch. To fail some items alone, give an array with a slot for each, and `Batcher.fail` in theirs. */
+  readonly run: (items: ReadonlyArray<A>, batch: Batch) => Effect.Effect<unknown, E, R>
+  /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
+  readonly onError?:
+    | ((
+        cause: Cause.Cause<unknown>,
+        items: ReadonlyArray<A>,
+        deliveries: ReadonlyArray<Delivery>
+      ) => Effect.Effect<unknown, unknown, RError> | void)
+    | undefined
+}
+
+/** One delivery of one item. */
+export interface Delivery {
+  /** What `offer` gave. It is the same on every delivery, so it can serve to ignore a repeat. */
+  readonly id: string
+  /** 1 on the first delivery. */
+  readonly attempt: number
+  /** If this delivery fails, the item becomes a dead letter. */
+  readonly isLast: boolean
+}
+
+/** What `run` is told of its batch. */
+export interface Batch {
+  /** One for each item, by position. */
+  readonly deliveries: ReadonlyArray<Delivery>
+}
+
+/** The options of `take`. */
+export interface TakeOptions extends LeaseOptions {
+  /** How long to wait for a full batch before taking what there is. 0 by default. */
+  readonly wait?: Duration.Input | undefined
+}
+
+/** A batch from `take`. Each action gives false, and changes nothing, once it is settled or was given to another. */
+export interface Taken<A> extends Batch {
+  readonly items: ReadonlyArray<A>
+  /** Deletes the items. */
+  readonly acknowledge: Effect.Effect<boolean, QueueError>
+  /** Puts the items back at the front. No attempt is spent. */
+  readonly release: Effect.Effect<boolean, QueueError>
+  /** Spends an attempt: the items come back after their delay, or become dead letters. */
+  readonly fail: (error: unknown) => Effect.Effect<boolean, QueueError>
+  /** Starts the lease anew. Nothing else renews it. */
+  readonly renew: Effect.Effect<boolean, QueueError>
+}
+
+/** How many items a queue holds, for all its processes together. */
+export interface Stats {
+  /** Ready to be taken. */
+  readonly waiting: number
+  /** How many batches of the queue's `maxSize` those would fill. */
+  readonly fullBatches: number
+  /** Taken and not yet settled. */
+  readonly leased: number
+  /** Failed, and waiting out their delay. */
+  readonly delayed: number
+  readonly dead: number
+}
+
+/** A part of the dead letters. */
+export interface Page {
+  /** How many to skip. 0 by default. */
+  readonly offset?: number | undefined
+  /** The most to give. 100 by default. */
+  readonly limit?: number | undefined
+}
+
+/** An item that is delivered no more, until `redrive`. */
+export interface DeadLetter {
+  readonly id: string
+  /** The item's text, as it was stored. */
+  readonly payload: string
+  /** Its last attempt failed; its consumer died while it ran alone; or its text did not decode. */
+  readonly reason: "Failed" | "Abandoned" | "Undecodable"
+  /** The text of the last error. */
+  readonly message: string
+  readonly attempts: number
+  /** In milliseconds since 1970, by the store's clock. */
+  readonly diedAt: number
+}
+
+/** The store that `make` needs. `Layers.queueMemory` and `effect-batchloader/redis` provide it. */
+export class QueueStore extends Context.Service<QueueStore, Store>()("effect-batchloader/QueueStore") {}
+
+/** A place for queues. Implement it to add a store of your own; queues add the deadlines and every policy. */
+export interface Store {
+  /** How long a queue waits for one call. 10 seconds by default. */
+  readonly timeout?: Duration.Input | undefined
+  /** The items under one name, which may be any string. */
+  readonly queue: (name: string) => StoredQueue
+}
+
+/** Each call is atomic. Times are milliseconds, by the store's own clock. Any failure becomes a `QueueError`. */
+export interface StoredQueue {
+  /** Stores all the payloads in order, or none if they exceed the room. `room` is what is left of `capacity` after. */
+  readonly add: (
+    payloads: ReadonlyArray<string>,
+    capacity: number
+  ) => Effect.Effect<{ readonly ids: ReadonlyArray<string>; readonly room: number }, unknown>
+  /**
+   * Leases the first of these that there is:
+   * 1. all the items of one lease that has run out, which thereby ends (`lapsed`);
+   * 2. if `alone` is set, one returned item whose `limit` is 1;
+   * 3. other returned items that are due, by due time and then in the order added, but no more than any one's `limit`;
+   * 4. items that were never leased, in order, if there are `minSize` of them.
+   */
+  readonly claim: (request: ClaimRequest) => Effect.Effect<Claim, unknown>
+  /** Starts a lease anew, even one that has run out. Gives false if it has ended. */
+  readonly renew: (token: string, lease: number) => Effect.Effect<boolean, unknown>
+  /** Ends a lease. Its items that are not named return as they were, due first. Gives false if it had ended. */
+  readonly settle: (token: string, settlement: Settlement) => Effect.Effect<boolean, unknown>
+  readonly counts: Effect.Effect<Counts, unknown>
+  /** Dead letters by the time of their death, and then in the order added. */
+  readonly deadLetters: (offset: number, limit: number) => Effect.Effect<ReadonlyArray<DeadLetter>, unknown>
+  /** Returns those of the items that are dead, due first and with no attempts or limit. Gives how many. */
+  readonly redrive: (ids: ReadonlyArray<string>) => Effect.Effect<number, unknown>
+  /** Deletes those of the items that are dead. Gives how many. */
+  readonly discard: (ids: ReadonlyArray<string>) => Effect.Effect<number, unknown>
+  /**
+   * Gives an effect that waits until an item was added or returned since it last ended, or since `watch`. It may end
+   * early, and `timeout` applies to neither. Without `watch`, an idle consumer looks once a second.
+   */
+  readonly watch?: Effect.Effect<Effect.Effect<void, unknown>, unknown, Scope.Scope> | undefined
+}
+
+/** What `claim` is asked for. */
+export interface ClaimRequest {
+  /** Names the lease. No two claims share one. */
+  readonly token: string
+  readonly lease: number
+  readonly minSize: number
+  readonly maxSize: number
+  /** The consumer runs nothing else. */
+  readonly alone: boolean
+}
+
+/** What `claim` leased. With no items there is no lease. */
+export interface Claim {
+  readonly items: ReadonlyArray<StoredItem>
+  readonly lapsed: boolean
+}
+
+/** An item in a store. */
+export interface StoredItem {
+  readonly id: string
+  readonly payload: string
+  /** Attempts spent. 0 at first. */
+  readonly attempts: number
+  /** The largest batch that it may be in. `Infinity` at first. */
+  readonly limit: number
+  /** The store does not know the form in which it was written, so `payload` is not to be decoded. */
+  readonly foreign?: boolean | undefined
+}
+
+/** What becomes of the items of a lease. */
+export interface Settlement {
+  /** Are deleted. */
+  readonly done: ReadonlyArray<string>
+  /** Return after `delay`. With 0 they are due first, and so is any whose `limit` is 1. */
+  readonly again: ReadonlyArray<Pick<StoredItem, "id" | "attempts" | "limit"> & { readonly delay: number }>
+  readonly dead: ReadonlyArray<Omit<DeadLetter, "payload" | "diedAt">>
+}
+
+/** The state of a stored queue. Each item is in one of the first six counts. */
+export interface Counts {
+  /** Never leased. */
+  readonly fresh: number
+  /** Returned and due, with a `limit` above 1. */
+  readonly returned: number
+  /** Returned with a `limit` of 1. */
+  readonly suspects: number
+  readonly delayed: number
+  readonly leased: number
+  readonly dead: number
+  /** The time until a lease runs out or a delayed item is due: 0 if a lease has run out, `Infinity` if there is none. */
+  readonly nextIn: number
+}
+
+/** A store in this process's memory, for tests and development. It holds text, as any other does. */
+export const memory: () => Store = memoryStore
+
+/** Opens a queue. When the scope closes, it sends the offers under way and stops its consumers. */
+export const make = Effect.fnUntraced(function* <A>(
+  options: Options<A>
+): Effect.fn.Return<DurableQueue<A>, never, QueueStore | Scope.Scope> {
+  const core = new QueueCore(yield* currentHost<never>(), options, yield* QueueStore)
+  yield* Effect.addFinalizer(() => core.close())
+  return {
+    offer: (item) => waitFor((caller) => core.offers.one(item, caller)),
+    offerAll: (items) => waitFor((caller) => core.offers.all(items, caller)),
+    consume: <E, R, R1, R2>(consuming: ConsumeOptions<A, E, R, R1, R2>) =>
+      Effect.flatMap(currentHost<R | R1 | R2>(), (host) =>
+        Effect.acquireUseRelease(
+          Effect.suspend(() =>
+            core.consume<E>(host, consuming, {
+              // The host has `R`, as `consume` requires it.
+              run: (items, deliveries) => consuming.run(items, { deliveries }) as Effect.Effect<unknown, E>,
+              onError: consuming?.onError
+            })
+          ),
+          (consumer) => consumer.stopped,
+          (consumer) => consumer.stop()
+        )
+      ),
+    take: (taking) => core.take(taking),
+    stats: core.stats(),
+    deadLetters: (page) => core.deadLetters(page),
+    redrive: (ids) => core.clearDead("redrive", ids),
+    discard: (ids) => core.clearDead("discard", ids)
+  }
+})

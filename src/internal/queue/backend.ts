@@ -1,0 +1,79 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import { QueueError } from "../../Errors.ts"
+import { hasReason } from "../errors.ts"
+import { within } from "../execution.ts"
+import type { Host } from "../host.ts"
+import { millisOr } from "../options.ts"
+
+export const STORE_TIMEOUT = 10_000
+
+/** The delay after this many failures in a row. */
+export const doubled = (first: number, most: number, failures: number): number =>
+  Math.min(first * 2 ** Math.min(failures - 1, 64), most)
+
+/** One queue in its store, with a deadline on every call and one kind of error. */
+export class Backend {
+  readonly stored: DurableQueue.StoredQueue
+  private readonly timeout: number
+
+  constructor(
+    readonly host: Host,
+    readonly label: string,
+    store: DurableQueue.Store,
+    name: string
+  ) {
+    this.stored = store.queue(name)
+    this.timeout = millisOr(store.timeout, STORE_TIMEOUT)
+  }
+
+  /** @param action Completes "the store failed to". */
+  call<A>(
+    action: string,
+    call: (stored: DurableQueue.StoredQueue) => Effect.Effect<A, unknown>
+  ): Effect.Effect<A, QueueError> {
+    const { host, label, stored, timeout } = this
+    return Effect.catchCause(
+      within(host, label, timeout, () => call(stored)),
+      (cause) => {
+        const reason = { _tag: "StoreFailed" } as const
+        const failed = `${label}: the store failed to ${action}`
+        return Effect.fail(
+          hasReason(cause, "RunTimeout")
+            ? new QueueError({ reason, message: `${failed} within ${timeout} ms, and may still do so` })
+            : new QueueError({ reason, message: `${failed}, or to say that it had`, cause: Cause.squash(cause) })
+        )
+      }
+    )
+  }
+}
+
+/** A run of failures of the store. Its start and its end are logged, and the pause between tries grows. */
+export class Outage {
+  private failures = 0
+
+  constructor(
+    private readonly host: Host,
+    private readonly subject: string
+  ) {}
+
+  /** Notes a failure, and waits until the next try. */
+  pause(cause: Cause.Cause<unknown>): Effect.Effect<void> {
+    if (this.failures++ === 0) this.host.log("Warn", `${this.subject} failed, and will be tried again`, cause)
+    return Effect.sleep(doubled(50, 2000, this.failures))
+  }
+
+  over(): void {
+    if (this.failures > 0) this.host.log("Info", `${this.subject} works again`)
+    this.failures = 0
+  }
+
+  /** Repeats a call until it succeeds. */
+  outlast<A>(call: Effect.Effect<A, QueueError>): Effect.Effect<A> {
+    return Effect.matchEffect(call, {
+      onFailure: (error) => Effect.flatMap(this.pause(Cause.fail(error)), () => this.outlast(call)),
+      onSuccess: (value) => Effect.sync(() => (this.over(), value))
+    })
+  }
+}

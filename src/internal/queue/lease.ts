@@ -1,0 +1,109 @@
+/** Takes batches from the store and gives them back, for `consume` and `take` alike. */
+import * as Effect from "effect/Effect"
+import type * as Cache from "../../Cache.ts"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import type { QueueError } from "../../Errors.ts"
+import type { Backend } from "./backend.ts"
+import { type Policy, Verdicts } from "./policy.ts"
+
+/** An item that decoded. */
+export interface Held<A> {
+  readonly item: A
+  readonly delivery: DurableQueue.Delivery
+}
+
+/** Where leases come from, and on what terms. */
+export interface Source<A> {
+  readonly backend: Backend
+  readonly codec: Cache.Codec<A>
+  readonly policy: Policy
+}
+
+const newToken = () => crypto.getRandomValues(new BigUint64Array(2)).join("-")
+
+/** One claim on the store. Its token fences it: once another consumer has taken over, the store ignores it. */
+export class Lease<A> {
+  readonly held: Array<Held<A>> = []
+  /** It holds an item that may have killed a consumer, and nothing may run beside it. */
+  isSuspect = false
+  /** Its items were never delivered before. */
+  isFresh = false
+  private readonly token = newToken()
+  private readonly undecodable: Array<readonly [DurableQueue.StoredItem, unknown]> = []
+
+  private constructor(private readonly source: Source<A>) {}
+
+  /** The next batch that has something to run. On the way it settles dead consumers' leases and unreadable batches. */
+  static next<A>(source: Source<A>, minSize: number, alone: boolean): Effect.Effect<Lease<A> | undefined, QueueError> {
+    return Effect.gen(function* () {
+      for (;;) {
+        const lease = new Lease(source)
+        const { items, lapsed } = yield* lease.claim(minSize, alone)
+        if (items.length === 0) return undefined
+        const { host, label } = source.backend
+        if (lapsed) host.log("Warn", `${label}: the lease on ${items.length} items ran out, so they are taken back`)
+        else lease.decode(items)
+        if (lease.held.length > 0) return lease
+        yield* lease.settle((verdicts) => {
+          if (lapsed) for (const item of items) verdicts.lapsed(item, items.length)
+        })
+      }
+    })
+  }
+
+  renew(): Effect.Effect<boolean, QueueError> {
+    const { backend, policy } = this.source
+    return backend.call("renew a lease", (stored) => stored.renew(this.token, policy.lease))
+  }
+
+  /** Ends the lease. With no verdicts, it releases the items. It is safe to repeat. */
+  settle(judge?: (verdicts: Verdicts) => void): Effect.Effect<boolean, QueueError> {
+    const { backend, policy } = this.source
+    const verdicts = new Verdicts(policy)
+    for (const [item, error] of this.undecodable) verdicts.undecodable(item, error)
+    judge?.(verdicts)
+    const { again, dead, done } = verdicts
+    return Effect.map(
+      backend.call("settle a batch", (stored) => stored.settle(this.token, { done, again, dead })),
+      (stood) => {
+        if (stood && dead.length > 0) {
+          const reasons = [...new Set(dead.map(({ reason }) => reason))].join(", ")
+          backend.host.log("Error", `${backend.label}: ${dead.length} items became dead letters (${reasons})`)
+        }
+        return stood
+      }
+    )
+  }
+
+  /** A claim that got no answer may still land. Releasing it spares its items a wait and an attempt. */
+  private claim(minSize: number, alone: boolean): Effect.Effect<DurableQueue.Claim, QueueError> {
+    const { backend, policy } = this.source
+    const request = { token: this.token, lease: policy.lease, minSize, maxSize: policy.maxSize, alone }
+    return Effect.onError(
+      backend.call("lease a batch", (stored) => stored.claim(request)),
+      () => Effect.sync(() => backend.host.fork(this.settle()))
+    )
+  }
+
+  private decode(items: ReadonlyArray<DurableQueue.StoredItem>): void {
+    const { codec, policy } = this.source
+    this.isSuspect = items[0]?.limit === 1
+    this.isFresh = items[0]?.attempts === 0
+    for (const stored of items) {
+      const attempt = stored.attempts + 1
+      try {
+        if (stored.foreign === true) throw new TypeError("it is stored in a format that this release does not know")
+        const delivery = { id: stored.id, attempt, isLast: attempt >= policy.maxAttempts }
+        this.held.push({ item: codec.decode(stored.payload), delivery })
+      } catch (error) {
+        this.undecodable.push([stored, error])
+      }
+    }
+  }
+}
+
+/** Copies, as user code gets them and may change them. */
+export const deliveriesOf = <A>(held: ReadonlyArray<Held<A>>): Array<DurableQueue.Delivery> =>
+  held.map(({ delivery }) => ({ ...delivery }))
+
+export const itemsOf = <A>(held: ReadonlyArray<Held<A>>): Array<A> => held.map(({ item }) => item)

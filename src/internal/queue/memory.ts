@@ -1,0 +1,202 @@
+/** The queue store in memory. */
+import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import { atNow } from "../caching/memory.ts"
+import { type Link, List } from "../list.ts"
+import { remembered } from "../remembered.ts"
+
+interface Item extends Link {
+  readonly serial: number
+  readonly id: string
+  readonly payload: string
+  attempts: number
+  limit: number
+  dueAt: number
+}
+
+/** Items by due time, and then in the order added. */
+class Timeline {
+  readonly items: Array<Item> = []
+
+  add(item: Item, dueAt: number): void {
+    item.dueAt = dueAt
+    this.items.splice(this.countUpTo(dueAt, item.serial), 0, item)
+  }
+
+  countUpTo(dueAt: number, serial = Infinity): number {
+    let low = 0
+    for (let high = this.items.length; low < high;) {
+      const middle = (low + high) >> 1
+      // `middle` is below the length.
+      const other = this.items[middle]!
+      if (other.dueAt < dueAt || (other.dueAt === dueAt && other.serial < serial)) low = middle + 1
+      else high = middle
+    }
+    return low
+  }
+}
+
+const FIRST = -Infinity
+
+class MemoryQueue {
+  readonly watchers = new Set<Latch.Latch>()
+  private serial = 0
+  /** Items that are not dead. */
+  private live = 0
+  private readonly fresh = new List<Item>()
+  private readonly returned = new Timeline()
+  private readonly suspects = new Timeline()
+  private readonly leases = new Map<string, { readonly items: Array<Item>; endsAt: number }>()
+  private readonly dead = new Map<string, { readonly item: Item; readonly letter: DurableQueue.DeadLetter }>()
+
+  add(payloads: ReadonlyArray<string>, capacity: number) {
+    const room = Math.max(0, capacity - this.live)
+    if (payloads.length > room) return { ids: [], room }
+    const ids = payloads.map((payload) => {
+      const serial = ++this.serial
+      const id = String(serial)
+      this.fresh.push({ prev: undefined, next: undefined, serial, id, payload, attempts: 0, limit: Infinity, dueAt: 0 })
+      return id
+    })
+    this.live += ids.length
+    if (ids.length > 0) this.wake()
+    return { ids, room: room - ids.length }
+  }
+
+  claim(request: DurableQueue.ClaimRequest, now: number): DurableQueue.Claim {
+    const lapsed = this.takeLapsed(now)
+    const items = lapsed ?? this.takeReady(request, now)
+    if (items.length > 0) this.leases.set(request.token, { items, endsAt: now + request.lease })
+    return {
+      items: items.map(({ attempts, id, limit, payload }) => ({ id, payload, attempts, limit })),
+      lapsed: lapsed !== undefined
+    }
+  }
+
+  renew(token: string, endsAt: number): boolean {
+    const lease = this.leases.get(token)
+    if (lease !== undefined) lease.endsAt = endsAt
+    return lease !== undefined
+  }
+
+  settle(token: string, { again, dead, done }: DurableQueue.Settlement, now: number): boolean {
+    const lease = this.leases.get(token)
+    if (lease === undefined) return false
+    this.leases.delete(token)
+    const deleted = new Set(done)
+    const retries = new Map(again.map((retry) => [retry.id, retry]))
+    const deaths = new Map(dead.map((death) => [death.id, death]))
+    for (const item of lease.items) {
+      const death = deaths.get(item.id)
+      if (death !== undefined)
+        this.dead.set(item.id, { item, letter: { ...death, payload: item.payload, diedAt: now } })
+      if (death !== undefined || deleted.has(item.id)) this.live--
+      else this.giveBack(item, retries.get(item.id) ?? { ...item, delay: 0 }, now)
+    }
+    if (done.length + dead.length < lease.items.length) this.wake()
+    return true
+  }
+
+  counts(now: number): DurableQueue.Counts {
+    const returned = this.returned.countUpTo(now)
+    let nextAt = this.returned.items[returned]?.dueAt ?? Infinity
+    let leased = 0
+    for (const { endsAt, items } of this.leases.values()) {
+      leased += items.length
+      nextAt = Math.min(nextAt, endsAt)
+    }
+    return {
+      fresh: this.fresh.size,
+      returned,
+      suspects: this.suspects.items.length,
+      delayed: this.returned.items.length - returned,
+      leased,
+      dead: this.dead.size,
+      nextIn: Math.max(0, nextAt - now)
+    }
+  }
+
+  deadLetters(offset: number, limit: number): Array<DurableQueue.DeadLetter> {
+    return [...this.dead.values()]
+      .sort((a, b) => a.letter.diedAt - b.letter.diedAt || a.item.serial - b.item.serial)
+      .slice(offset, offset + limit)
+      .map(({ letter }) => ({ ...letter }))
+  }
+
+  redrive(ids: ReadonlyArray<string>): number {
+    const items = this.takeDead(ids)
+    for (const item of items) this.giveBack(item, { attempts: 0, limit: Infinity, delay: 0 }, 0)
+    this.live += items.length
+    this.wake()
+    return items.length
+  }
+
+  takeDead(ids: ReadonlyArray<string>): Array<Item> {
+    return ids.flatMap((id) => {
+      const item = this.dead.get(id)?.item
+      this.dead.delete(id)
+      return item ?? []
+    })
+  }
+
+  private takeLapsed(now: number): Array<Item> | undefined {
+    for (const [token, { endsAt, items }] of this.leases) {
+      if (endsAt > now) continue
+      this.leases.delete(token)
+      return items
+    }
+    return undefined
+  }
+
+  private takeReady({ alone, maxSize, minSize }: DurableQueue.ClaimRequest, now: number): Array<Item> {
+    if (alone && this.suspects.items.length > 0) return this.suspects.items.splice(0, 1)
+    let size = 0
+    let most = maxSize
+    for (const { dueAt, limit } of this.returned.items) {
+      most = Math.min(most, limit)
+      if (dueAt > now || size >= most) break
+      size++
+    }
+    if (size > 0 || this.fresh.size < minSize) return this.returned.items.splice(0, size)
+    // The length is at most the list's size.
+    return Array.from({ length: Math.min(maxSize, this.fresh.size) }, () => this.fresh.shift()!)
+  }
+
+  private giveBack(item: Item, terms: Omit<DurableQueue.Settlement["again"][number], "id">, now: number): void {
+    item.attempts = terms.attempts
+    item.limit = terms.limit
+    if (item.limit === 1) this.suspects.add(item, FIRST)
+    else this.returned.add(item, terms.delay === 0 ? FIRST : now + terms.delay)
+  }
+
+  private wake(): void {
+    for (const watcher of this.watchers) watcher.openUnsafe()
+  }
+}
+
+const storedOf = (queue: MemoryQueue): DurableQueue.StoredQueue => ({
+  add: (payloads, capacity) => Effect.sync(() => queue.add(payloads, capacity)),
+  claim: (request) => atNow((now) => queue.claim(request, now)),
+  renew: (token, lease) => atNow((now) => queue.renew(token, now + lease)),
+  settle: (token, settlement) => atNow((now) => queue.settle(token, settlement, now)),
+  counts: atNow((now) => queue.counts(now)),
+  deadLetters: (offset, limit) => Effect.sync(() => queue.deadLetters(offset, limit)),
+  redrive: (ids) => Effect.sync(() => queue.redrive(ids)),
+  discard: (ids) => Effect.sync(() => queue.takeDead(ids).length),
+  watch: Effect.suspend(() => {
+    const changed = Latch.makeUnsafe()
+    return Effect.as(
+      Effect.acquireRelease(
+        Effect.sync(() => queue.watchers.add(changed)),
+        () => Effect.sync(() => queue.watchers.delete(changed))
+      ),
+      Effect.asVoid(Effect.andThen(changed.await, changed.close))
+    )
+  })
+})
+
+export const memoryStore = (): DurableQueue.Store => {
+  const queues = new Map<string, MemoryQueue>()
+  return { queue: (name) => storedOf(remembered(queues, name, () => new MemoryQueue())) }
+}

@@ -1,0 +1,69 @@
+/** What becomes of an item whose delivery went wrong. Stores only carry it out. */
+import * as Formatter from "effect/Formatter"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import { millisOr } from "../options.ts"
+import { doubled } from "./backend.ts"
+
+export interface Policy {
+  readonly maxSize: number
+  readonly lease: number
+  readonly maxAttempts: number
+  readonly delay: number
+  readonly maxDelay: number
+}
+
+/** `options` must have been checked. */
+export const policyOf = (options: DurableQueue.LeaseOptions, maxSize: number): Policy => ({
+  maxSize: options.maxSize ?? maxSize,
+  lease: millisOr(options.lease, 30_000),
+  maxAttempts: options.maxAttempts ?? 10,
+  delay: millisOr(options.backoff?.delay, 1000),
+  maxDelay: millisOr(options.backoff?.maxDelay, 300_000)
+})
+
+const LONGEST_MESSAGE = 1000
+
+/** Short text that any store can hold, whatever was thrown. */
+const describe = (error: unknown): string => {
+  try {
+    const text = error instanceof Error || typeof error === "string" ? String(error) : Formatter.format(error)
+    return text.slice(0, LONGEST_MESSAGE).replace(/\p{Surrogate}/gu, "\uFFFD")
+  } catch {
+    return "an error that cannot be printed"
+  }
+}
+
+/** Gathers the fates of a lease's items. An item that is given none is released. */
+export class Verdicts implements DurableQueue.Settlement {
+  readonly done: Array<string> = []
+  readonly again: Array<DurableQueue.Settlement["again"][number]> = []
+  readonly dead: Array<DurableQueue.Settlement["dead"][number]> = []
+
+  constructor(private readonly policy: Policy) {}
+
+  failed({ attempt: attempts, id, isLast }: DurableQueue.Delivery, error: unknown): void {
+    const { delay, maxDelay } = this.policy
+    if (isLast) this.dead.push({ id, attempts, reason: "Failed", message: describe(error) })
+    else this.again.push({ id, attempts, limit: Infinity, delay: doubled(delay, maxDelay, attempts) })
+  }
+
+  undecodable({ attempts, id }: DurableQueue.StoredItem, error: unknown): void {
+    this.dead.push({ id, attempts: attempts + 1, reason: "Undecodable", message: describe(error) })
+  }
+
+  /**
+   * Its consumer died with a batch of `size`, and any item that the consumer held may be the cause. So the batches
+   * shrink, at least by half and fast enough that the last attempt is made alone; and only an item that ran alone, with
+   * no other batch beside it, is ever blamed.
+   */
+  lapsed({ attempts: before, id, limit }: DurableQueue.StoredItem, size: number): void {
+    const attempts = before + 1
+    const left = this.policy.maxAttempts - attempts
+    if (left <= 0 && limit === 1) {
+      this.dead.push({ id, attempts, reason: "Abandoned", message: "its lease ran out while it was delivered alone" })
+    } else {
+      const smaller = left <= 1 ? 1 : Math.ceil(Math.min(size / 2, size ** (1 - 1 / left)))
+      this.again.push({ id, attempts, limit: smaller, delay: 0 })
+    }
+  }
+}

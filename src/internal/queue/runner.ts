@@ -1,0 +1,160 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import type { BatchError } from "../../Errors.ts"
+import { Failed } from "../batching/answers.ts"
+import { Engine } from "../batching/engine.ts"
+import { settingsOf } from "../batching/settings.ts"
+import { Callback, waitFor } from "../caller.ts"
+import * as errors from "../errors.ts"
+import { type Running, within } from "../execution.ts"
+import { gather } from "../gather.ts"
+import type { Host } from "../host.ts"
+import { millisOf } from "../options.ts"
+import { Pace } from "../pace.ts"
+import { remembered } from "../remembered.ts"
+import { DEFAULT_TIMEOUT } from "../turns.ts"
+import { Outage } from "./backend.ts"
+import { deliveriesOf, type Held, itemsOf, type Lease } from "./lease.ts"
+
+type Deliveries = Array<DurableQueue.Delivery>
+
+/** The user's functions, as a face has turned them into Effects. */
+export interface Handlers<A, E> {
+  readonly run: (items: Array<A>, deliveries: Deliveries, running: Running) => Effect.Effect<unknown, E>
+  /** It may return an Effect, which is run. */
+  readonly onError: ((cause: Cause.Cause<unknown>, items: Array<A>, deliveries: Deliveries) => unknown) | undefined
+}
+
+type Outcome<E> = Exit.Exit<unknown, E | BatchError>
+
+/** A result that fails no item is ignored, whatever it is. One that does must have a slot for each, as the engine checks. */
+const answersOf = (result: unknown, size: number): ReadonlyArray<unknown> =>
+  Array.isArray(result) && result.some((slot) => slot instanceof Failed) ? result : Array.from({ length: size })
+
+/** Sees leased batches through the engine, which has the limits, the timeout and `isolate`, and settles them. */
+export class Runner<A, E> {
+  private readonly engine: Engine<Held<A>, unknown, E>
+  /** Follows the engine's own rate, so that the consumer can tell whether a batch would start before it takes one. */
+  private readonly pace: Pace
+  /** The one batch that is handed over and has not started. */
+  private unstarted: { readonly first: Held<A> | undefined; readonly start: () => void; drop(): void } | undefined
+  private readonly cutShort: BatchError
+
+  constructor(
+    private readonly host: Host,
+    private readonly label: string,
+    name: string,
+    private readonly leaseMillis: number,
+    { concurrency = 1, isolate, rate, timeout }: DurableQueue.ConsumerTuning<E, unknown>,
+    private readonly handlers: Handlers<A, E>
+  ) {
+    this.pace = new Pace(rate && { limit: rate.limit, per: millisOf(rate.per) }, 0)
+    this.cutShort = errors.closed(label)
+    // The store has cut the batches already.
+    const uncut = { maxSize: Infinity, window: Infinity, capacity: Infinity, maxWait: Infinity }
+    this.engine = new Engine(
+      settingsOf<Held<A>, unknown, E>(
+        host,
+        label,
+        { ...uncut, name, concurrency, isolate, rate, timeout },
+        { run: (held, _batch, running) => this.call(held, running) }
+      )
+    )
+  }
+
+  /** How long the rate would hold back a batch. */
+  get delay(): number {
+    return this.pace.delay(this.host.now())
+  }
+
+  /** Runs a batch and settles it. The next may be handed over once `onStart` has been called or this has ended. */
+  handle(lease: Lease<A>, trigger: "size" | "window" | "retry", onStart: () => void): Effect.Effect<void> {
+    return Effect.gen({ self: this }, function* () {
+      const outcomes = yield* Effect.raceFirst(this.keep(lease), this.submit(lease, trigger, onStart))
+      const failures = new Map<unknown, { cause: Cause.Cause<unknown>; held: Array<Held<A>> }>()
+      const settle = lease.settle((verdicts) =>
+        lease.held.forEach((held, index) => {
+          const outcome = outcomes[index]
+          if (outcome === undefined) return
+          if (outcome._tag === "Success") return void verdicts.done.push(held.delivery.id)
+          const error = Cause.squash(outcome.cause)
+          if (error === this.cutShort) return
+          verdicts.failed(held.delivery, error)
+          remembered(failures, error, () => ({ cause: outcome.cause, held: [] })).held.push(held)
+        })
+      )
+      const stood = yield* new Outage(this.host, `${this.label}: settling a batch`).outlast(settle)
+      if (!stood) this.host.log("Warn", `${this.label}: the lease on ${lease.held.length} items was lost to another`)
+      for (const { cause, held } of failures.values()) yield* this.report(cause, held)
+    })
+  }
+
+  /** Gives up the batch that waits for its first turn, if there is one. */
+  dropUnstarted(): void {
+    this.unstarted?.drop()
+  }
+
+  /** Interrupts all calls of `run`. Their items are released. */
+  cancel(): void {
+    this.engine.cancel(this.cutShort)
+  }
+
+  private submit(lease: Lease<A>, trigger: "size" | "window" | "retry", start: () => void) {
+    return waitFor<Array<Outcome<E>>, never>((caller) => {
+      const gathered = new Callback<Array<Outcome<E>>, never>((exit) => caller.settle(exit))
+      const unstarted = {
+        first: lease.held[0],
+        start,
+        drop: () => {
+          caller.leave()
+          caller.settle(Exit.succeed([]))
+        }
+      }
+      caller.seat = {
+        release: () => {
+          if (this.unstarted === unstarted) this.unstarted = undefined
+          gathered.leave()
+        }
+      }
+      this.unstarted = unstarted
+      gather(this.engine, lease.held, gathered, Exit.succeed)
+      this.engine.sendAll(trigger)
+    })
+  }
+
+  private call(held: Array<Held<A>>, running: Running): Effect.Effect<ReadonlyArray<unknown>, E> {
+    const { unstarted } = this
+    this.pace.started(this.host.now())
+    if (unstarted !== undefined && unstarted.first === held[0]) {
+      this.unstarted = undefined
+      this.host.soon(unstarted.start)
+    }
+    return Effect.map(this.handlers.run(itemsOf(held), deliveriesOf(held), running), (result) =>
+      answersOf(result, held.length)
+    )
+  }
+
+  /** Renews the lease, and ends, with no outcomes, only if it is lost. A store that is down cannot say, so `run` goes on. */
+  private keep(lease: Lease<A>): Effect.Effect<Array<Outcome<E>>> {
+    return Effect.gen({ self: this }, function* () {
+      const outage = new Outage(this.host, `${this.label}: renewing a lease`)
+      do yield* Effect.sleep(this.leaseMillis / 3)
+      while (yield* outage.outlast(lease.renew()))
+      return []
+    })
+  }
+
+  private report(cause: Cause.Cause<unknown>, held: Array<Held<A>>): Effect.Effect<unknown> {
+    const { host, label } = this
+    const { onError } = this.handlers
+    if (onError === undefined) return Effect.logError(`${label}: ${held.length} items failed`, cause)
+    const told = within(host, `${label}, onError`, this.engine.settings.turns.timeout ?? DEFAULT_TIMEOUT, () => {
+      const result = onError(cause, itemsOf(held), deliveriesOf(held))
+      // The host has the hook's services: its type makes them requirements of `consume`.
+      return Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
+    })
+    return Effect.catchCause(told, (failure) => Effect.logError(`${label}: onError failed`, failure))
+  }
+}

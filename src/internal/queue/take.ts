@@ -1,0 +1,55 @@
+/** One batch by hand. */
+import * as Effect from "effect/Effect"
+import type * as DurableQueue from "../../DurableQueue.ts"
+import type { BatchError, QueueError } from "../../Errors.ts"
+import { deliveriesOf, itemsOf, Lease, type Source } from "./lease.ts"
+import { Lookout } from "./lookout.ts"
+import type { Verdicts } from "./policy.ts"
+
+const takenOf = <A>(lease: Lease<A> | undefined): DurableQueue.Taken<A> => {
+  const held = lease?.held ?? []
+  // An empty batch has no lease, and nothing to lose.
+  const onLease = (act: (own: Lease<A>) => Effect.Effect<boolean, QueueError>) =>
+    Effect.suspend(() => (lease === undefined ? Effect.succeed(true) : act(lease)))
+  const settleEach = (judge: (verdicts: Verdicts, delivery: DurableQueue.Delivery) => void) =>
+    onLease((own) => own.settle((verdicts) => held.forEach(({ delivery }) => judge(verdicts, delivery))))
+  return {
+    items: itemsOf(held),
+    deliveries: deliveriesOf(held),
+    acknowledge: settleEach((verdicts, { id }) => verdicts.done.push(id)),
+    release: onLease((own) => own.settle()),
+    fail: (error) => settleEach((verdicts, delivery) => verdicts.failed(delivery, error)),
+    renew: onLease((own) => own.renew())
+  }
+}
+
+/** Waits for a full batch, for `wait` milliseconds at most. Only the waits are cut short, and never a claim. */
+const fullBatch = <A>(source: Source<A>, wait: number, closed: Effect.Effect<never, BatchError>) => {
+  const { backend, policy } = source
+  return Effect.acquireUseRelease(
+    Effect.sync(() => new Lookout(backend.host, backend, policy.maxSize, Infinity)),
+    Effect.fnUntraced(function* (lookout) {
+      const deadline = backend.host.now() + wait
+      for (let left = wait; left > 0; left = deadline - backend.host.now()) {
+        const due = yield* Effect.timeoutOption(Effect.raceFirst(closed, lookout.untilDue()), left)
+        if (due._tag === "None") break
+        const lease = yield* Lease.next(source, policy.maxSize, true)
+        if (lease !== undefined) return lease
+        yield* lookout.afterMiss()
+      }
+      return undefined
+    }),
+    (lookout) => Effect.sync(() => lookout.close())
+  )
+}
+
+/** @param closed Fails once the queue closes. */
+export const take = <A>(
+  source: Source<A>,
+  wait: number,
+  closed: Effect.Effect<never, BatchError>
+): Effect.Effect<DurableQueue.Taken<A>, QueueError | BatchError> =>
+  Effect.gen(function* () {
+    const full = wait > 0 ? yield* fullBatch(source, wait, closed) : undefined
+    return takenOf(full ?? (yield* Lease.next(source, 1, true)))
+  })

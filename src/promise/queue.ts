@@ -1,0 +1,77 @@
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import type * as DurableQueue from "../DurableQueue.ts"
+import { Failed } from "../internal/batching/answers.ts"
+import { QueueCore } from "../internal/queue/core.ts"
+import { memoryStore } from "../internal/queue/memory.ts"
+import type { Handlers } from "../internal/queue/runner.ts"
+import { Abortable, attempt, promiseHost, promiseOf, runPromise } from "./bridge.ts"
+import { closeable } from "./closeable.ts"
+import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
+import type { Closeable } from "./types.ts"
+import { isError } from "./wiring.ts"
+
+/** A queue store in this process's memory, for tests and development. Queues of one name in it are the same queue. */
+export const memoryQueueStore = (): DurableQueue.Store => memoryStore()
+
+class BatchContext extends Abortable implements QueueBatch {
+  constructor(readonly deliveries: QueueBatch["deliveries"]) {
+    super()
+  }
+}
+
+const withFailedSlots = (result: unknown) =>
+  Array.isArray(result) ? result.map((slot) => (isError(slot) ? new Failed(Cause.fail(slot)) : slot)) : result
+
+const handlersOf = <A>(options: ConsumeOptions<A>): Handlers<A, unknown> => {
+  const onError = options?.onError
+  return {
+    run: (items, deliveries, running) => {
+      const context = new BatchContext(deliveries)
+      return Effect.map(
+        attempt(() => options.run(items, context), context, running),
+        withFailedSlots
+      )
+    },
+    onError: onError && ((cause, items, deliveries) => attempt(() => onError(Cause.squash(cause), items, deliveries)))
+  }
+}
+
+const takenFace = <A>({ acknowledge, deliveries, fail, items, release, renew }: DurableQueue.Taken<A>): Taken<A> => ({
+  items,
+  deliveries,
+  acknowledge: () => runPromise(acknowledge),
+  release: () => runPromise(release),
+  fail: (error) => runPromise(fail(error)),
+  renew: () => runPromise(renew)
+})
+
+/** Leaves out the one option that only this face has. What is no object passes through, for the core to refuse. */
+const without = <O>(name: string, options: O): O =>
+  // The core's types allow the rest.
+  Predicate.isObject(options)
+    ? (Object.fromEntries(Object.entries(options).filter(([key]) => key !== name)) as O)
+    : options
+
+/** Opens a durable queue. Closing it sends the offers under way and stops its consumers; the store's client stays open. */
+export const createQueue = <A>(options: QueueOptions<A>): Queue<A> & Closeable => {
+  const core = new QueueCore<A>(promiseHost, without("store", options), options?.store)
+  return closeable<Queue<A>>(
+    {
+      offer: (item, call) => promiseOf((caller) => core.offers.one(item, caller), call),
+      offerAll: (items, call) => promiseOf((caller) => core.offers.all(items, caller), call),
+      consume: (consuming) => {
+        const started = core.consume(promiseHost, consuming, handlersOf(consuming))
+        if (started._tag === "Failure") throw Cause.squash(started.cause)
+        return closeable({}, () => started.value.stop())
+      },
+      take: (call) => runPromise(Effect.map(core.take(without("signal", call)), takenFace), call),
+      stats: (call) => runPromise(core.stats(), call),
+      deadLetters: (call) => runPromise(core.deadLetters(without("signal", call)), call),
+      redrive: (ids, call) => runPromise(core.clearDead("redrive", ids), call),
+      discard: (ids, call) => runPromise(core.clearDead("discard", ids), call)
+    },
+    () => core.close()
+  )
+}

@@ -1,0 +1,55 @@
+/** The types of the Promise adapter's durable queue. */
+import type * as DurableQueue from "../DurableQueue.ts"
+import type { CallOptions, Closeable, RunContext } from "./types.ts"
+
+/** The options of `createQueue`. */
+export type QueueOptions<A> = DurableQueue.Options<A> & {
+  /** `redisQueueStore(client)`, `memoryQueueStore()` or a store of your own. */
+  readonly store: DurableQueue.Store
+}
+
+/** What a consumer's `run` is told of its batch. Its signal also aborts when the lease is lost. */
+export interface QueueBatch extends DurableQueue.Batch, RunContext {}
+
+/** The options of `consume`. */
+export interface ConsumeOptions<A> extends DurableQueue.ConsumerTuning<unknown> {
+  /** Handles a batch. To fail some items alone, give an array with a slot for each, and an `Error` in theirs. */
+  readonly run: (items: ReadonlyArray<A>, batch: QueueBatch) => unknown
+  /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
+  readonly onError?:
+    | ((error: unknown, items: ReadonlyArray<A>, deliveries: ReadonlyArray<DurableQueue.Delivery>) => unknown)
+    | undefined
+}
+
+/** A batch from `take`. Each action gives false, and changes nothing, once it is settled or was given to another. */
+export interface Taken<A> extends DurableQueue.Batch {
+  readonly items: ReadonlyArray<A>
+  /** Deletes the items. */
+  readonly acknowledge: () => Promise<boolean>
+  /** Puts the items back at the front. No attempt is spent. */
+  readonly release: () => Promise<boolean>
+  /** Spends an attempt: the items come back after their delay, or become dead letters. */
+  readonly fail: (error: unknown) => Promise<boolean>
+  /** Starts the lease anew. Nothing else renews it. */
+  readonly renew: () => Promise<boolean>
+}
+
+/** One named queue in a store. Every method works when detached. */
+export interface Queue<A> {
+  /** The item's id, once the store has it. After `StoreFailed`, `Closed` or an abort, it may be stored all the same. */
+  readonly offer: (item: A, options?: CallOptions | number) => Promise<string>
+  /** The ids, once the store has all the items, in order. If one does not encode, none is sent. */
+  readonly offerAll: (items: Iterable<A>, options?: CallOptions | number) => Promise<Array<string>>
+  /** Starts a consumer. Closing it, or the queue, stops it once its running batches have finished. */
+  readonly consume: (options: ConsumeOptions<A>) => Closeable
+  /** Leases one batch, which may be empty, for you to settle. */
+  readonly take: (options?: DurableQueue.TakeOptions & CallOptions) => Promise<Taken<A>>
+  /** The counts in the store at this moment. */
+  readonly stats: (options?: CallOptions) => Promise<DurableQueue.Stats>
+  /** A page of the dead letters, oldest first. */
+  readonly deadLetters: (options?: DurableQueue.Page & CallOptions) => Promise<Array<DurableQueue.DeadLetter>>
+  /** Queues these dead letters again, or all of them, with their ids and no attempts spent. Gives how many. */
+  readonly redrive: (ids?: Iterable<string>, options?: CallOptions) => Promise<number>
+  /** Deletes these dead letters, or all of them. Gives how many. */
+  readonly discard: (ids?: Iterable<string>, options?: CallOptions) => Promise<number>
+}

@@ -1,0 +1,21 @@
+/** The store for durable queues on Redis Streams. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Redis from "effect/persistence/Redis"
+import { QueueStore, type Store } from "../../DurableQueue.ts"
+import { currentServer, serverOf } from "../bridge.ts"
+import type { RedisClient } from "../clients.ts"
+import { makeStore, type RedisQueueOptions } from "./store.ts"
+
+export type { RedisQueueOptions }
+
+/** Provides the `QueueStore` over Effect's `Redis` service. Each consumer that has been idle reserves one connection. */
+export const layerQueueStore = (options?: RedisQueueOptions): Layer.Layer<QueueStore, never, Redis.Redis> =>
+  Layer.effect(
+    QueueStore,
+    Effect.map(currentServer, (server) => makeStore("Redis layerQueueStore", server, options))
+  )
+
+/** A store for `createQueue`, over a node-redis or ioredis client. You connect the client, and you close it. */
+export const redisQueueStore = (client: RedisClient, options?: RedisQueueOptions): Store =>
+  makeStore("redisQueueStore", serverOf("redisQueueStore", client), options)

@@ -1,0 +1,212 @@
+/**
+ * The Lua behind the queue store, and so its stored format: see "Stored format" in docs/durable-queue.md.
+ *
+ * An item is one stream entry for its whole life, so its id never changes. Each lease is one consumer of the stream's
+ * group, and the group's pending list says which items it holds. An item that is neither new nor leased is in one of
+ * three sorted sets. A script that frees memory starts with a write that Redis allows when it is full, after which
+ * Redis lets it finish; so a full Redis can be drained.
+ */
+import * as Redis from "effect/persistence/Redis"
+
+/** The ends of a queue's keys, in the order in which every script gets them. */
+export const KEY_NAMES = ["items", "leases", "returned", "suspects", "attempts", "dead", "reasons", "signal"] as const
+
+const COMMON = `
+local ${KEY_NAMES.join(", ")} = unpack(KEYS)
+local GROUP, ALL = 'consumers', 2147483647
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+-- A sorted set orders equal scores by their text, so its members are padded ids.
+local function padded(id)
+  local ms, n = string.match(id, '^(%d+)-(%d+)$')
+  return ms and string.rep('0', 20 - #ms) .. ms .. '-' .. string.rep('0', 20 - #n) .. n
+end
+local function plain(member) return (string.gsub(member, '^0*(%d+)-0*(%d+)$', '%1-%2')) end
+
+-- unpack takes a few thousand values at most.
+local function inParts(list, call)
+  for from = 1, #list, 1000 do call(unpack(list, from, math.min(from + 999, #list))) end
+end
+
+local function wake()
+  redis.call('XADD', signal, 'MAXLEN', 1, '*', 'v1', '')
+  redis.call('PEXPIRE', signal, 60000)
+end
+
+local function limitOf(id) return tonumber(string.match(redis.call('HGET', attempts, id) or '0 0', ' (%d+)')) end
+
+local function giveBack(id, limit, dueAt) redis.call('ZADD', limit == 1 and suspects or returned, dueAt, padded(id)) end
+
+local function heldBy(token)
+  local ids = {}
+  for i, pending in ipairs(redis.call('XPENDING', items, GROUP, '-', '+', ALL, token)) do ids[i] = pending[1] end
+  return ids
+end
+
+-- The text of an entry. One of another format gives all its fields, in an array.
+local function payloadOf(fields) return #fields == 2 and fields[1] == 'v1' and fields[2] or fields end
+
+local function sizes()
+  local total = redis.call('XLEN', items)
+  local leased = total > 0 and redis.call('XPENDING', items, GROUP)[1] or 0
+  local back, alone, buried = redis.call('ZCARD', returned), redis.call('ZCARD', suspects), redis.call('ZCARD', dead)
+  return math.max(0, total - leased - back - alone - buried), back, alone, leased, buried
+end
+`
+
+/** Each script takes its input as one JSON text and answers with another, which costs less than an argument an item. */
+const script = (body: string) =>
+  Redis.script((keys: ReadonlyArray<string>, input: unknown) => [...keys, JSON.stringify(input)], {
+    numberOfKeys: KEY_NAMES.length,
+    lua: `${COMMON}\nlocal function main(input)${body}end\nreturn cjson.encode(main(cjson.decode(ARGV[1])))`
+  }).withReturnType<string>()
+
+export type Script = ReturnType<typeof script>
+
+export const makeScripts = () => ({
+  add: script(`
+local used = redis.call('XLEN', items) - redis.call('ZCARD', dead)
+local ids = {}
+if #input.payloads > 0 and used + #input.payloads <= input.capacity then
+  if redis.call('EXISTS', items) == 0 then redis.call('XGROUP', 'CREATE', items, GROUP, '0', 'MKSTREAM') end
+  for i, payload in ipairs(input.payloads) do ids[i] = redis.call('XADD', items, '*', 'v1', payload) end
+  wake()
+end
+return { ids = ids, used = used + #ids }
+`),
+
+  claim: script(`
+local ids, payloads, states = {}, {}, {}
+local function hold(entries)
+  for _, entry in ipairs(entries) do
+    if entry then ids[#ids + 1], payloads[#ids + 1] = entry[1], payloadOf(entry[2]) end
+  end
+end
+local function reclaim(wanted)
+  for _, id in ipairs(wanted) do
+    local entry = redis.call('XCLAIM', items, GROUP, input.token, 0, id, 'FORCE')[1]
+    if entry then
+      hold({ entry })
+      states[#ids] = redis.call('HGET', attempts, id) or '0 0'
+    else
+      redis.call('HDEL', attempts, id)
+    end
+  end
+end
+local function takeReturned()
+  local suspect = input.alone and redis.call('ZRANGE', suspects, 0, 0)[1]
+  if suspect then
+    redis.call('ZREM', suspects, suspect)
+    return { plain(suspect) }
+  end
+  local wanted, most = {}, input.maxSize
+  for _, member in ipairs(redis.call('ZRANGEBYSCORE', returned, '-inf', now, 'LIMIT', 0, most)) do
+    local id = plain(member)
+    local limit = limitOf(id)
+    if limit > 0 then most = math.min(most, limit) end
+    if #wanted >= most then break end
+    wanted[#wanted + 1] = id
+  end
+  if #wanted > 0 then redis.call('ZREMRANGEBYRANK', returned, 0, #wanted - 1) end
+  return wanted
+end
+
+if redis.call('EXISTS', items) == 0 then
+  redis.call('DEL', leases, returned, suspects, attempts)
+  return { ids = ids, payloads = payloads, states = states, lapsed = false }
+end
+local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now, 'LIMIT', 0, 1)[1]
+if lapsed then
+  local held = heldBy(lapsed)
+  redis.call('ZREM', leases, lapsed)
+  redis.call('XGROUP', 'DELCONSUMER', items, GROUP, lapsed)
+  reclaim(held)
+else
+  reclaim(takeReturned())
+  if #ids == 0 and (input.minSize <= 1 or sizes() >= input.minSize) then
+    local read = redis.call('XREADGROUP', 'GROUP', GROUP, input.token, 'COUNT', input.maxSize, 'STREAMS', items, '>')
+    if read then hold(read[1][2]) end
+  end
+end
+if #ids > 0 then
+  redis.call('ZADD', leases, now + input.lease, input.token)
+elseif not redis.call('ZSCORE', leases, input.token) then
+  redis.call('XGROUP', 'DELCONSUMER', items, GROUP, input.token)
+end
+return { ids = ids, payloads = payloads, states = states, lapsed = lapsed ~= nil }
+`),
+
+  renew: script(`
+if redis.call('ZREM', leases, input.token) == 0 then return false end
+redis.call('ZADD', leases, now + input.lease, input.token)
+return true
+`),
+
+  settle: script(`
+if redis.call('ZREM', leases, input.token) == 0 or redis.call('EXISTS', items) == 0 then return false end
+local anyRetried = redis.call('EXISTS', attempts) == 1
+inParts(input.done, function(...)
+  redis.call('XACK', items, GROUP, ...)
+  redis.call('XDEL', items, ...)
+  if anyRetried then redis.call('HDEL', attempts, ...) end
+end)
+for _, item in ipairs(input.again) do
+  redis.call('XACK', items, GROUP, item.id)
+  redis.call('HSET', attempts, item.id, item.attempts .. ' ' .. item.limit)
+  giveBack(item.id, item.limit, (item.delay > 0 and item.limit ~= 1) and now + item.delay or 0)
+end
+for _, item in ipairs(input.dead) do
+  redis.call('XACK', items, GROUP, item.id)
+  redis.call('HDEL', attempts, item.id)
+  redis.call('ZADD', dead, now, padded(item.id))
+  redis.call('HSET', reasons, item.id, item.reason)
+end
+local released = heldBy(input.token)
+for _, id in ipairs(released) do giveBack(id, limitOf(id), 0) end
+redis.call('XGROUP', 'DELCONSUMER', items, GROUP, input.token)
+if #released + #input.again > 0 then wake() end
+return true
+`),
+
+  counts: script(`
+local fresh, back, alone, leased, buried = sizes()
+local due = redis.call('ZCOUNT', returned, '-inf', now)
+local nextAt = math.min(
+  tonumber(redis.call('ZRANGE', returned, due, due, 'WITHSCORES')[2]) or math.huge,
+  tonumber(redis.call('ZRANGE', leases, 0, 0, 'WITHSCORES')[2]) or math.huge
+)
+return {
+  fresh = fresh, returned = due, suspects = alone, delayed = back - due, leased = leased, dead = buried,
+  nextIn = nextAt < math.huge and math.max(0, nextAt - now) or nil
+}
+`),
+
+  deadLetters: script(`
+local letters = {}
+local page = redis.call('ZRANGE', dead, input.offset, input.offset + input.limit - 1, 'WITHSCORES')
+for i = 1, #page, 2 do
+  local id = plain(page[i])
+  local entry = redis.call('XRANGE', items, id, id)[1]
+  letters[#letters + 1] = {
+    id = id, diedAt = tonumber(page[i + 1]), payload = entry and payloadOf(entry[2]) or '',
+    reason = redis.call('HGET', reasons, id)
+  }
+end
+return letters
+`),
+
+  clearDead: script(`
+local count = 0
+for _, id in ipairs(input.ids) do
+  local member = padded(id)
+  if member and plain(member) == id and redis.call('ZREM', dead, member) == 1 then
+    count = count + 1
+    redis.call('HDEL', reasons, id)
+    if input.redrive then giveBack(id, 0, 0) else redis.call('XDEL', items, id) end
+  end
+end
+if input.redrive and count > 0 then wake() end
+return count
+`)
+})
