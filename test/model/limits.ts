@@ -6,6 +6,7 @@ export class Limits {
   readonly maxWait: number
   readonly isPaced: boolean
   concurrency: number
+  isClosed = false
   private readonly running = new Set<{ at: number }>()
   private readonly starts: Array<number> = []
   private lastEnd = -Infinity

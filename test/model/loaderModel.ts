@@ -94,7 +94,7 @@ export class LoaderModel extends Service {
     const keys = step.inputs.map((index) => this.source[index])
     if (step.op.startsWith("load")) return this.load(step, setup.kind === "dedupe" ? keys.slice(0, 1) : keys)
     if (setup.kind === "dedupe" && step.op !== "invalidate") return
-    if (step.op === "flush") return world.call(step, {}, api.flush)
+    if (step.op === "flush") return this.flush(step)
     const [key] = keys
     const input = key && KEYS[key.index](step.pick % 2)
     if (step.op === "complete") {
@@ -128,6 +128,7 @@ export class LoaderModel extends Service {
     for (const call of this.loads) {
       if (call.exit !== undefined) this.loads.delete(call)
       else {
+        world.require(1, !call.isFlushed, `#${call.id} still waits after a flush has returned`)
         world.require(1, this.state === "open", `#${call.id} still waits after close`)
         world.require(setup.cache ? 6 : 1, world.now <= call.at + longest, `#${call.id} waits for over ${longest} ms`)
       }
@@ -135,6 +136,14 @@ export class LoaderModel extends Service {
   }
 
   checkEnded(): void {}
+
+  /** A load that waits for room, or for another process, has not been accepted yet. */
+  private flush(step): void {
+    const { api, setup, world } = this
+    const areAccepted = setup.capacity === undefined && setup.cache?.store !== "leasing"
+    const earlier = areAccepted ? [...this.loads].filter((call) => call.fiber !== undefined) : []
+    world.call(step, {}, api.flush, () => earlier.forEach((call) => (call.isFlushed = true)))
+  }
 
   private rowOf({ index, version }) {
     return index === BLANK ? this.blank : { index, version }
@@ -208,7 +217,9 @@ export class LoaderModel extends Service {
       )
     }
     const firsts = this.delivered.get(error) ?? new Map()
-    const keptFor = error.run && channel === "Fail" ? (setup.cache?.errorTtl ?? 0) : 0
+    const errorTtl = error.run && channel === "Fail" ? (setup.cache?.errorTtl ?? 0) : 0
+    // The flights that expire at one time share their error.
+    const keptFor = reasonOf(error) === "WaitTimeout" ? 1 : errorTtl
     const isTimely = (key) =>
       !firsts.has(key) || firsts.get(key).moment > call.id || call.at < firsts.get(key).at + keptFor
     // One batch holds a key twice when its first flight was outdated before it left.

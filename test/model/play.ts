@@ -1,6 +1,6 @@
 /** Plays a schedule against the library, and tells which guarantees it broke. */
 import { inspect } from "node:util"
-import { Effect, Scope } from "effect"
+import { Effect, Exit, Scope } from "effect"
 import { Limiter } from "effect-batchloader"
 import { BatcherModel } from "./batcherModel.ts"
 import { Limits } from "./limits.ts"
@@ -8,20 +8,21 @@ import { LoaderModel, sourceOf } from "./loaderModel.ts"
 import type { Schedule } from "./schedule.ts"
 import { longestWindow } from "./service.ts"
 import { storeOf } from "./store.ts"
-import { errorOf, reasonOf, World } from "./world.ts"
+import { errorOf, nameOf, World } from "./world.ts"
 
 /** Timers that are further off than this only keep the process alive. */
 const HORIZON = 1e9
 const MOST_ROUNDS = 3000
 
 class Play {
-  readonly world = new World()
+  readonly world: World
   private readonly services
   private readonly limiter
+  private readonly limiterScope = Scope.makeUnsafe()
   private readonly setup
 
   constructor(private readonly schedule: Schedule) {
-    const { world } = this
+    const world = (this.world = new World(schedule.setup.yieldAfter))
     const { hooks, runs, seed, setup, storeCalls } = schedule
     const from = (plans, fallback) => {
       const rest = plans.values()
@@ -33,7 +34,7 @@ class Play {
     const store = setup.cache && storeOf(world, script, setup.cache.store)
     const source = sourceOf(setup)
     this.setup = setup
-    this.limiter = setup.sharesLimiter && world.get(Scope.provide(Limiter.make(setup.limits), Scope.makeUnsafe()))
+    this.limiter = setup.sharesLimiter && world.get(Scope.provide(Limiter.make(setup.limits), this.limiterScope))
     this.services = Array.from({ length: setup.services }, () => {
       const Model = setup.isBatcher ? BatcherModel : LoaderModel
       const service = new Model(world, setup, this.limiter ? limits : new Limits(world, setup.limits), script)
@@ -66,17 +67,22 @@ class Play {
     else service.take(step)
   }
 
-  /** Competes with the services for their shared limiter. */
+  /** Competes with the services for their shared limiter, or now and then closes it. */
   private limited(step, limits: Limits): void {
     const { world } = this
     if (!this.limiter) return
+    if (step.pick === 0) {
+      limits.isClosed = true
+      return world.call({ ...step, op: "close" }, { about: "the limiter" }, Scope.close(this.limiterScope, Exit.void))
+    }
     const task = Effect.suspend(() => {
       const call = { at: world.now }
       limits.start(call)
       return Effect.onExit(Effect.as(world.delay(2 * step.pick), step), () => Effect.sync(() => limits.end(call)))
     })
     world.call(step, {}, Effect.as(this.limiter.run(task), "done"), (exit) => {
-      const isExplained = exit._tag === "Success" || reasonOf(errorOf(exit))?.endsWith("Timeout")
+      const isExplained =
+        exit._tag === "Success" || (limits.isClosed ? /Timeout|Closed/ : /Timeout/).test(nameOf(errorOf(exit)))
       world.require(1, isExplained, "a call of the limiter got an error that is not its own")
     })
   }

@@ -33,7 +33,14 @@ const setupOf = (random: Random) => {
   const window = isDedupe ? { type: "tick" } : windowOf(random, isBatcher)
   // A heartbeat would beat thousands of times while a call waits for the default timeout.
   const timeout = maybe(window.empty ? 1 : 0.8, 15, 50)
-  const plain = { kind, isBatcher, services: pick(1, 1, 2), window, limits: { timeout } }
+  const plain = {
+    kind,
+    isBatcher,
+    services: pick(1, 1, 2),
+    window,
+    limits: { timeout },
+    yieldAfter: maybe(0.2, 5, 8, 13)
+  }
   if (isDedupe) return plain
   return {
     ...plain,

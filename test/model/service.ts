@@ -101,6 +101,7 @@ export class Service {
   run(inputs, batch, hasSlots: boolean) {
     const { limits, world } = this
     const plan = this.script.nextRun()
+    world.holdSteady()
     const subjects = inputs.map((input) => this.subjectOf(input))
     const run = { at: world.now, subjects, batch, plan, errors: new Map(), end: plan.end, isOver: false }
     if (subjects.some(({ flaw }) => flaw === "poison")) run.end = "poison"
@@ -187,7 +188,7 @@ export class Service {
       case "Cancelled":
         return this.clearedAt > call.id || runs.some((run) => run.end === "quit")
       case "Closed":
-        return this.state !== "open"
+        return this.state !== "open" || limits.isClosed
       default:
         return runs.some((run) => run.errors.get(subject) === error)
     }

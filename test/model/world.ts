@@ -1,5 +1,5 @@
 /** The place where one schedule runs: a test clock, a scheduler that is turned by hand, and a record of what happened. */
-import { Clock, Context, Effect, Exit, Layer, Logger, Scheduler, Scope, Supervisor } from "effect"
+import { Clock, Context, Effect, Exit, Fiber, Layer, Logger, Scheduler, Scope, Supervisor } from "effect"
 import { TestClock } from "effect/testing"
 
 /** Tells the place where the services were built from the place of their callers. */
@@ -16,8 +16,6 @@ export class World {
   readonly seen: Record<string, number> = {}
   /** The fibers that have started and not ended. */
   fibers = 0
-  /** The timers that the model itself holds. */
-  ownTimers = 0
   /** The calls of `run`, of a hook or of the store that have not ended. */
   userCode = 0
   /** Counts events, to order those that happen at one time. */
@@ -29,11 +27,16 @@ export class World {
   private readonly home
   private readonly away
 
-  constructor() {
+  private readonly steady = new WeakSet()
+
+  /** @param yieldAfter Effect makes a fiber give way after 2,048 operations. Fewer find the same faults sooner. */
+  constructor(yieldAfter = 2048) {
     const scheduler = new Scheduler.MixedScheduler("async", (task) => {
       this.tasks.push(task)
       return () => {}
     })
+    scheduler.shouldYield = (fiber) =>
+      fiber.currentOpCount >= yieldAfter && fiber.getRef(Place) === "home" && !this.steady.has(fiber)
     const layer = Layer.merge(TestClock.layer(), Logger.layer([]))
     const base = Context.make(Scheduler.Scheduler, scheduler)
     const built = Effect.runForkWith(base)(Layer.buildWithScope(layer, Scope.makeUnsafe()))
@@ -92,13 +95,19 @@ export class World {
     this.settle()
   }
 
-  fork(effect): void {
-    this.away(effect)
+  /** Keeps the current fiber from giving way by itself, so that the model's records of it are exact. */
+  holdSteady(): void {
+    this.steady.add(Fiber.getCurrent())
+  }
+
+  /** Starts a caller that the model does not follow. */
+  fork(effect) {
+    return this.away(effect)
   }
 
   /** Runs an effect that needs no wait, in the place of the services. */
   get(effect) {
-    const exit = this.home(effect).pollUnsafe()
+    const exit = this.home(Effect.suspend(() => (this.holdSteady(), effect))).pollUnsafe()
     if (!Exit.isSuccess(exit)) throw new Error(`expected a value at once, but got ${String(exit)}`)
     return exit.value
   }
@@ -106,16 +115,13 @@ export class World {
   /** Waits for a scheduler turn, for some milliseconds, or not at all. */
   delay(delay: number | "yield" | undefined) {
     if (delay === "yield") return Effect.yieldNow
-    if (!delay) return Effect.void
-    return Effect.suspend(() => {
-      this.ownTimers++
-      return Effect.onExit(Effect.sleep(delay), () => Effect.sync(() => this.ownTimers--))
-    })
+    return delay ? Effect.sleep(delay) : Effect.void
   }
 
   /** Counts `effect` as user code under way. */
   track(effect) {
     return Effect.suspend(() => {
+      this.holdSteady()
       this.userCode++
       return Effect.onExit(effect, () => Effect.sync(() => this.userCode--))
     })

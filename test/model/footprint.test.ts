@@ -1,0 +1,219 @@
+/** Guarantees 8 and 9. Time is counted in steps of code and memory is read after a collection, so load cannot sway either. */
+import { afterAll, describe, expect, it } from "vitest"
+import { countSteps, stopCounting } from "./steps.ts"
+
+// Only code that is compiled once counting has begun is counted block by block.
+const { Effect, Schedule, Scope } = await import("effect")
+const { Batcher, Cache, Dedupe, Limiter, Loader, Window } = await import("effect-batchloader")
+const { createBatcher, createLimiter, createLoader, memoryStore } = await import("effect-batchloader/promise")
+const { World } = await import("./world.ts")
+
+afterAll(stopCounting)
+
+const range = (length: number) => Array.from({ length }, (_, index) => index)
+
+/** A WeakRef holds its target until the task that made or read it has ended. */
+const collect = async () => {
+  for (let round = 0; round < 3; round++) {
+    await new Promise((resolve) => setImmediate(resolve))
+    globalThis.gc()
+  }
+}
+
+/** V8 holds what a function has seen for as long as it compiles it in the background, so survivors get some time. */
+const survivors = async (refs: Array<WeakRef<object>>) => {
+  for (let tries = 1; ; tries++) {
+    await collect()
+    const alive = refs.filter((ref) => ref.deref() !== undefined).length
+    if (alive === 0 || tries === 30) return alive
+    await new Promise((resolve) => setTimeout(resolve, 50))
+  }
+}
+
+const build = (world, make, store = Cache.memory()) =>
+  world.get(make.pipe(Scope.provide(Scope.makeUnsafe()), Effect.provideService(Cache.Cache, store)))
+
+const echo = (items) => Effect.succeed(items)
+const stuck = { run: () => Effect.never, concurrency: 1, maxSize: 10, timeout: Infinity, maxWait: Infinity }
+
+/** Each gives the call that makes one caller wait, behind work that never ends. */
+const backlogs = {
+  "a batcher": (world) => build(world, Batcher.make(stuck)).submit,
+  "one open batch": (world) =>
+    build(world, Batcher.make({ ...stuck, maxSize: Infinity, window: Window.manual })).submit,
+  "a partition each": (world) => build(world, Batcher.make({ ...stuck, partition: ({ id }) => id })).submit,
+  "producers that wait for room": (world) => build(world, Batcher.make({ ...stuck, capacity: 10 })).submit,
+  flushes: (world) => {
+    const batcher = build(world, Batcher.make(stuck))
+    world.get(batcher.push({}))
+    return (item) => Effect.as(batcher.flush, item)
+  },
+  "items that rest before a retry": (world) =>
+    build(world, Batcher.make({ run: () => Effect.fail("down"), maxSize: 100, retry: Schedule.spaced("1 hour") }))
+      .submit,
+  "a loader": (world) => build(world, Loader.make({ ...stuck, name: "keys", cache: {} })).load,
+  "one key": (world) => build(world, Loader.make({ ...stuck, key: () => 1 })).load,
+  "a Dedupe": (world) => build(world, Dedupe.make({ run: stuck.run, key: () => 1 })).call,
+  "a limiter": (world) => {
+    const limiter = build(world, Limiter.make({ concurrency: 1 }))
+    return (item) => limiter.run(Effect.as(Effect.never, item))
+  }
+}
+
+const enter = (world, call, items) => {
+  const fibers = items.map((item) => world.fork(call(item)))
+  world.settle()
+  return fibers
+}
+
+/** From the middle outwards, which is the worst order for a search from either end. */
+const leave = (world, fibers) => {
+  const half = fibers.length / 2
+  for (let step = 0; step < half; step++) {
+    fibers[half + step].interruptUnsafe()
+    fibers[half - step - 1].interruptUnsafe()
+  }
+  world.settle()
+}
+
+const itemsOf = (size: number) => range(size).map((id) => ({ id }))
+
+/** Each puts `size` items through a backlog of that size. */
+const drains = {
+  batches: { concurrency: 1 },
+  partitions: { concurrency: 1, partition: ({ id }) => id },
+  weights: { concurrency: 1, weight: { of: () => 1, max: 3 } },
+  "a rate": { rate: { limit: 50, per: 1 } },
+  "producers that wait for room": { concurrency: 1, capacity: 20 },
+  retries: {
+    concurrency: 1,
+    retry: Schedule.recurs(1),
+    run: (items, { attempt }) => (attempt === 1 ? Effect.fail("down") : echo(items))
+  }
+}
+
+const SMALL = 400
+const LARGE = 8 * SMALL
+
+const expectLinear = (work: (size: number) => void) => {
+  const [small, large] = [SMALL, LARGE].map((size) => countSteps(() => work(size)) / size)
+  expect(small).toBeGreaterThan(10)
+  expect(large / small).toBeLessThan(1.2)
+}
+
+describe("the steps for each item do not grow with the backlog", () => {
+  it.each(Object.keys(backlogs))("when callers join and leave: %s", (name) =>
+    expectLinear((size) => {
+      const world = new World()
+      leave(world, enter(world, backlogs[name](world), itemsOf(size)))
+    })
+  )
+
+  it.each(Object.keys(drains))("when it drains: %s", (name) =>
+    expectLinear((size) => {
+      const world = new World()
+      const batcher = build(world, Batcher.make({ run: echo, maxSize: 10, ...drains[name] }))
+      const fibers = enter(world, batcher.submit, itemsOf(size))
+      world.advance(1000)
+      expect(fibers.filter((fiber, id) => fiber.pollUnsafe()?.value?.id === id)).toHaveLength(size)
+    })
+  )
+
+  it("when the oldest are dropped, and when all are cleared", () =>
+    expectLinear((size) => {
+      const world = new World()
+      const batcher = build(world, Batcher.make({ ...stuck, capacity: size / 2, overflow: "dropOldest" }))
+      enter(world, batcher.submit, itemsOf(size))
+      world.get(batcher.clear)
+    }))
+
+  it("when keys that wait are invalidated and completed one by one", () =>
+    expectLinear((size) => {
+      const world = new World()
+      const loader = build(world, Loader.make({ ...stuck, concurrency: Infinity, name: "keys", cache: {} }))
+      enter(world, loader.load, range(size))
+      enter(world, loader.invalidate, range(size))
+      enter(world, (key) => loader.complete(key, Effect.succeed(key)), range(size))
+    }))
+})
+
+describe("memory", () => {
+  it.each(Object.keys(backlogs))(
+    "holds nothing of callers that left a backlog which is still there: %s",
+    async (name) => {
+      const world = new World()
+      const call = backlogs[name](world)
+      const first = enter(
+        world,
+        call,
+        range(50).map((id) => ({ id: -1 - id }))
+      )
+      const joinAndLeave = () => {
+        const items = itemsOf(200)
+        const fibers = enter(world, call, items)
+        leave(world, fibers)
+        return [...items, ...fibers].map((held) => new WeakRef(held))
+      }
+      expect(await survivors(joinAndLeave())).toBe(0)
+      expect(first.filter((fiber) => fiber.pollUnsafe() === undefined)).toHaveLength(50)
+    }
+  )
+
+  it.each(["a batcher", "a partition each", "a loader"])("for each waiting item does not grow: %s", async (name) => {
+    const bytesEach = async (size: number) => {
+      const world = new World()
+      const call = backlogs[name](world)
+      await collect()
+      const before = process.memoryUsage().heapUsed
+      const fibers = enter(world, call, itemsOf(size))
+      await collect()
+      return (process.memoryUsage().heapUsed - before) / fibers.length
+    }
+    const small = await bytesEach(2000)
+    expect((await bytesEach(16_000)) / small).toBeLessThan(1.3)
+  })
+
+  it.each(Object.keys(drains))("holds no item, answer or partition of finished work: %s", async (name) => {
+    const world = new World()
+    const batcher = build(world, Batcher.make({ run: echo, maxSize: 10, ...drains[name] }))
+    const refsOfFinished = () => {
+      const items = range(100).map((id) => ({ id: { id } }))
+      enter(world, batcher.submit, items)
+      world.advance(1000)
+      return items.flatMap((item) => [new WeakRef(item), new WeakRef(item.id)])
+    }
+    expect(await survivors(refsOfFinished())).toBe(0)
+    expect(world.get(batcher.stats).idle).toBe(true)
+  })
+
+  it("does not grow with the keys and partitions that a loader has ever seen", async () => {
+    const world = new World()
+    const loader = build(world, Loader.make({ run: echo, partition: (key) => key }))
+    const heapAfter = async (from: number) => {
+      for (const round of range(10)) {
+        const keys = range(1000).map((key) => from + 1000 * round + key)
+        enter(world, loader.loadMany, [keys])
+      }
+      await collect()
+      return process.memoryUsage().heapUsed
+    }
+    const warm = await heapAfter(0)
+    // An entry in a Map costs more than this.
+    expect(((await heapAfter(10_000)) - warm) / 10_000).toBeLessThan(30)
+    expect(world.get(loader.stats).misses).toBe(20_000)
+  })
+
+  it("lets go of services that were never closed, while their store and limiter live on", async () => {
+    const store = memoryStore()
+    const limiter = createLimiter({ concurrency: 1 })
+    const useOnce = async (key: number) => {
+      const run = (items) => items
+      await createLoader({ run, limiter, name: "keys", cache: { store } }).load(key)
+      await createBatcher({ run, limiter, window: 1 }).submit(key)
+      return new WeakRef(run)
+    }
+    expect(await survivors(await Promise.all(range(20).map(useOnce)))).toBe(0)
+    expect(limiter.stats().idle).toBe(true)
+    expect(await createLoader({ run: () => [], name: "keys", cache: { store } }).load(7)).toBe(7)
+  })
+})
