@@ -68,8 +68,6 @@ const watching = Effect.fnUntraced(function* (
     // Only the changes that `clear` cancels come here.
     onError: () => {}
   })
-  // Closing would send the changes that still wait, but Ctrl-C should start nothing.
-  yield* Effect.addFinalizer(() => changes.clear)
   const watcher = yield* Effect.acquireRelease(
     Effect.sync(() =>
       watchFiles(watch.globs, (path) => {
@@ -77,7 +75,8 @@ const watching = Effect.fnUntraced(function* (
         Effect.runFork(changes.push(path))
       })
     ),
-    (watcher) => Effect.promise(() => watcher.close())
+    // Closing a Batcher sends what waits and finishes what runs, but Ctrl-C should stop both.
+    (watcher) => Effect.all([Effect.promise(() => watcher.close()), changes.clear], { concurrency: 2 })
   )
   return yield* Effect.callback<never, unknown>((resume) => {
     watcher

@@ -90,6 +90,7 @@ describe("watch", () => {
     runner.write({ "top.md": 1 })
     await runner.until("Started slow")
     runner.ctrlC()
-    expect((await runner.ended()).lines.filter((line) => line === "Interrupted slow")).toHaveLength(2)
+    const { lines } = await runner.ended()
+    expect(lines.toSorted()).toEqual(["Interrupted slow", "Interrupted slow", "Interrupted stale"])
   })
 })

@@ -23,7 +23,7 @@ export const tasks = {
   watch: watch(["in/**/*.txt", "!**/skip.*"], "rebuild", { delay: 300 }),
   // The second watch tells the test when the first has seen a change.
   witnessed: parallel(
-    watch("in/*.txt", "rebuild", { delay: 0 }),
+    watch("in/*.txt", rebuild, { delay: 0 }),
     watch("in/*.txt", (paths) => console.log(`saw ${paths.join(" ")}`), { delay: 50 })
   ),
   slow: () => new Promise(() => {}),
