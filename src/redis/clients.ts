@@ -67,6 +67,10 @@ export const aClient = ruleWhere(
   Predicate.or(isIoRedis, isNodeRedis)
 )
 
+/** ioredis hangs the command on its errors, keys and values and all, and these errors are logged. */
+export const withoutCommand = (cause: unknown): unknown =>
+  cause instanceof Error && Predicate.hasProperty(cause, "command") ? new Error(cause.message) : cause
+
 /** Replies come as strings even from a client that is set to give Buffers. */
 const PLAIN_REPLIES = { typeMapping: {} }
 
@@ -114,9 +118,11 @@ const ioRedisDriver = (client: IoRedisClient): Driver => {
     addsPrefix: true,
     line: (onLost) => {
       const common = { lazyConnect: true, enableOfflineQueue: true, enableAutoPipelining: false }
+      // A blocking command is silent for longer than the user's deadlines for ordinary ones may allow.
+      const patient = { commandTimeout: undefined, socketTimeout: undefined }
       const copy = client.isCluster
         ? client.duplicate([], { ...common, clusterRetryStrategy: () => null })
-        : client.duplicate({ ...common, retryStrategy: () => null })
+        : client.duplicate({ ...common, ...patient, retryStrategy: () => null })
       copy.on("error", onLost)
       copy.on("end", () => onLost(new Error("The connection to Redis ended")))
       return {

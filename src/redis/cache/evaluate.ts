@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import { CacheError } from "../../Errors.ts"
 import type { Server } from "../bridge.ts"
+import { withoutCommand } from "../clients.ts"
 import { LABEL } from "./options.ts"
 
 /** Runs a script whose reply has the type `A`. Some clients give integers as strings. */
@@ -10,10 +10,6 @@ export type Evaluate = <A>(
   keys: ReadonlyArray<string>,
   args: ReadonlyArray<string>
 ) => Effect.Effect<A, CacheError>
-
-/** ioredis hangs the command on its errors, keys and values and all, and these errors are logged. */
-const withoutCommand = (cause: unknown) =>
-  cause instanceof Error && Predicate.hasProperty(cause, "command") ? new Error(cause.message) : cause
 
 /** Sends a command whose reply has the type `A`. */
 export const send = <A>(

@@ -34,6 +34,14 @@ local function wake()
   redis.call('PEXPIRE', signal, 60000)
 end
 
+-- An empty stream stays for a minute, as it remembers its last id, and a new one could give that id again.
+local function expireIfEmpty()
+  if redis.call('XLEN', items) == 0 then redis.call('PEXPIRE', items, 60000) end
+end
+
+-- If somebody deleted the stream, what the other keys say of its entries would spoil the counts.
+local function forgetAll() redis.call('DEL', leases, returned, suspects, attempts, dead, reasons) end
+
 local function limitOf(id) return tonumber(string.match(redis.call('HGET', attempts, id) or '0 0', ' (%d+)')) end
 
 local function giveBack(id, limit, dueAt) redis.call('ZADD', limit == 1 and suspects or returned, dueAt, padded(id)) end
@@ -66,11 +74,16 @@ export type Script = ReturnType<typeof script>
 
 export const makeScripts = () => ({
   add: script(`
-local used = redis.call('XLEN', items) - redis.call('ZCARD', dead)
+local isNew = redis.call('EXISTS', items) == 0
+local used = isNew and 0 or redis.call('XLEN', items) - redis.call('ZCARD', dead)
 local ids = {}
 if #input.payloads > 0 and used + #input.payloads <= input.capacity then
-  if redis.call('EXISTS', items) == 0 then redis.call('XGROUP', 'CREATE', items, GROUP, '0', 'MKSTREAM') end
+  if isNew then
+    redis.call('XGROUP', 'CREATE', items, GROUP, '0', 'MKSTREAM')
+    forgetAll()
+  end
   for i, payload in ipairs(input.payloads) do ids[i] = redis.call('XADD', items, '*', 'v1', payload) end
+  redis.call('PERSIST', items)
   wake()
 end
 return { ids = ids, used = used + #ids }
@@ -113,11 +126,15 @@ local function takeReturned()
 end
 
 if redis.call('EXISTS', items) == 0 then
-  redis.call('DEL', leases, returned, suspects, attempts)
+  forgetAll()
   return { ids = ids, payloads = payloads, states = states, lapsed = false }
 end
 local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now, 'LIMIT', 0, 1)[1]
-if lapsed then
+if redis.call('ZSCORE', leases, input.token) then
+  -- The client lost the answer to this claim, and sent it again.
+  lapsed = nil
+  reclaim(heldBy(input.token))
+elseif lapsed then
   local held = heldBy(lapsed)
   redis.call('ZREM', leases, lapsed)
   redis.call('XGROUP', 'DELCONSUMER', items, GROUP, lapsed)
@@ -131,7 +148,7 @@ else
 end
 if #ids > 0 then
   redis.call('ZADD', leases, now + input.lease, input.token)
-elseif not redis.call('ZSCORE', leases, input.token) then
+else
   redis.call('XGROUP', 'DELCONSUMER', items, GROUP, input.token)
 end
 return { ids = ids, payloads = payloads, states = states, lapsed = lapsed ~= nil }
@@ -166,6 +183,7 @@ local released = heldBy(input.token)
 for _, id in ipairs(released) do giveBack(id, limitOf(id), 0) end
 redis.call('XGROUP', 'DELCONSUMER', items, GROUP, input.token)
 if #released + #input.again > 0 then wake() end
+expireIfEmpty()
 return true
 `),
 
@@ -207,6 +225,7 @@ for _, id in ipairs(input.ids) do
   end
 end
 if input.redrive and count > 0 then wake() end
+if count > 0 then expireIfEmpty() end
 return count
 `)
 })

@@ -5,6 +5,7 @@ import type * as DurableQueue from "../../DurableQueue.ts"
 import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/options.ts"
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
 import type { Server } from "../bridge.ts"
+import { withoutCommand } from "../clients.ts"
 import { escapePrefix, escapeText } from "../escape.ts"
 import { KEY_NAMES, makeScripts, type Script } from "./scripts.ts"
 
@@ -76,9 +77,9 @@ export const makeStore = (label: string, server: Server, options: RedisQueueOpti
     const keyOf = (end: (typeof KEY_NAMES)[number]) => `${prefix}:{q1:${escapeText(name)}}:${end}`
     const keys = KEY_NAMES.map(keyOf)
     const run = <A>(script: Script, input: object) =>
-      Effect.map(
+      Effect.mapBoth(
         Effect.suspend(() => server.redis.eval(script)(keys, input)),
-        (reply): A => JSON.parse(reply)
+        { onFailure: ({ cause }) => withoutCommand(cause), onSuccess: (reply): A => JSON.parse(reply) }
       )
     // Lua's JSON parser refuses a lone surrogate, and text of any other shape is no id anyway.
     const clearDead = (ids: ReadonlyArray<string>, redrive: boolean) =>
