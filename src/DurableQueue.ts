@@ -5,6 +5,7 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
+import type * as Batcher from "./Batcher.ts"
 import type * as Cache from "./Cache.ts"
 import type { BatchError, QueueError } from "./Errors.ts"
 import { waitFor } from "./internal/caller.ts"
@@ -93,7 +94,7 @@ export interface ConsumeOptions<A, E = never, R = never, RWindow = never, RError
   RWindow
 > {
   /** Handles a batch. To fail some items alone, give an array with a slot for each, and `Batcher.fail` in theirs. */
-  readonly run: (items: ReadonlyArray<A>, batch: Batch) => Effect.Effect<unknown, E, R>
+  readonly run: (items: Array<A>, batch: Batch) => Effect.Effect<unknown, E, R>
   /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
   readonly onError?:
     | ((
@@ -118,6 +119,8 @@ export interface Delivery {
 export interface Batch {
   /** One for each item, by position. */
   readonly deliveries: ReadonlyArray<Delivery>
+  /** Why it left: `"size"`, `"window"`, `"retry"` if an attempt was spent on it before, or `"isolate"`. */
+  readonly trigger: Batcher.Trigger
 }
 
 /** The options of `take`. */
@@ -127,7 +130,7 @@ export interface TakeOptions extends LeaseOptions {
 }
 
 /** A batch from `take`. Each action gives false, and changes nothing, once it is settled or was given to another. */
-export interface Taken<A> extends Batch {
+export interface Taken<A> extends Pick<Batch, "deliveries"> {
   readonly items: ReadonlyArray<A>
   /** Deletes the items. */
   readonly acknowledge: Effect.Effect<boolean, QueueError>
@@ -289,7 +292,7 @@ export const make = Effect.fnUntraced(function* <A>(
           Effect.suspend(() =>
             core.consume<E>(host, consuming, {
               // The host has `R`, as `consume` requires it.
-              run: (items, deliveries) => consuming.run(items, { deliveries }) as Effect.Effect<unknown, E>,
+              run: (items, batch) => consuming.run(items, batch) as Effect.Effect<unknown, E>,
               onError: consuming?.onError
             })
           ),

@@ -73,6 +73,12 @@ export const cacheTest: Layer.Layer<Cache.Cache | Cache.TestCache> = Layer.syncC
   return Context.add(Context.make(Cache.Cache, store), Cache.TestCache, controls)
 })
 
+/** Provides a durable queue, over the `QueueStore` that it needs. */
+export const queue = <Id, A>(
+  key: Context.Key<Id, DurableQueue.DurableQueue<A>>,
+  options: DurableQueue.Options<NoInfer<A>>
+): Layer.Layer<Id, never, DurableQueue.QueueStore> => Layer.effect(key, DurableQueue.make(options))
+
 /** A store for durable queues in this process's memory, for tests and development. */
 export const queueMemory: Layer.Layer<DurableQueue.QueueStore> = Layer.sync(
   DurableQueue.QueueStore,

@@ -16,7 +16,10 @@ import { isError } from "./wiring.ts"
 export const memoryQueueStore = (): DurableQueue.Store => memoryStore()
 
 class BatchContext extends Abortable implements QueueBatch {
-  constructor(readonly deliveries: QueueBatch["deliveries"]) {
+  constructor(
+    readonly deliveries: QueueBatch["deliveries"],
+    readonly trigger: QueueBatch["trigger"]
+  ) {
     super()
   }
 }
@@ -27,8 +30,8 @@ const withFailedSlots = (result: unknown) =>
 const handlersOf = <A>(options: ConsumeOptions<A>): Handlers<A, unknown> => {
   const onError = options?.onError
   return {
-    run: (items, deliveries, running) => {
-      const context = new BatchContext(deliveries)
+    run: (items, { deliveries, trigger }, running) => {
+      const context = new BatchContext(deliveries, trigger)
       return Effect.map(
         attempt(() => options.run(items, context), context, running),
         withFailedSlots

@@ -14,7 +14,7 @@ export interface QueueBatch extends DurableQueue.Batch, RunContext {}
 /** The options of `consume`. */
 export interface ConsumeOptions<A> extends DurableQueue.ConsumerTuning<unknown> {
   /** Handles a batch. To fail some items alone, give an array with a slot for each, and an `Error` in theirs. */
-  readonly run: (items: ReadonlyArray<A>, batch: QueueBatch) => unknown
+  readonly run: (items: Array<A>, batch: QueueBatch) => unknown
   /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
   readonly onError?:
     | ((error: unknown, items: ReadonlyArray<A>, deliveries: ReadonlyArray<DurableQueue.Delivery>) => unknown)
@@ -22,7 +22,7 @@ export interface ConsumeOptions<A> extends DurableQueue.ConsumerTuning<unknown> 
 }
 
 /** A batch from `take`. Each action gives false, and changes nothing, once it is settled or was given to another. */
-export interface Taken<A> extends DurableQueue.Batch {
+export interface Taken<A> extends Pick<DurableQueue.Batch, "deliveries"> {
   readonly items: ReadonlyArray<A>
   /** Deletes the items. */
   readonly acknowledge: () => Promise<boolean>

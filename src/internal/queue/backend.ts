@@ -5,7 +5,7 @@ import { QueueError } from "../../Errors.ts"
 import { hasReason } from "../errors.ts"
 import { within } from "../execution.ts"
 import type { Host } from "../host.ts"
-import { millisOr } from "../options.ts"
+import { aPositiveDuration, checkValue, millisOr } from "../options.ts"
 
 export const STORE_TIMEOUT = 10_000
 
@@ -24,6 +24,7 @@ export class Backend {
     store: DurableQueue.Store,
     name: string
   ) {
+    if (store.timeout !== undefined) checkValue(label, "store.timeout", aPositiveDuration, store.timeout)
     this.stored = store.queue(name)
     this.timeout = millisOr(store.timeout, STORE_TIMEOUT)
   }
@@ -69,10 +70,10 @@ export class Outage {
     this.failures = 0
   }
 
-  /** Repeats a call until it succeeds. */
+  /** Repeats a call until it succeeds. That includes a defect, as from a store that answers in the wrong shape. */
   outlast<A>(call: Effect.Effect<A, QueueError>): Effect.Effect<A> {
-    return Effect.matchEffect(call, {
-      onFailure: (error) => Effect.flatMap(this.pause(Cause.fail(error)), () => this.outlast(call)),
+    return Effect.matchCauseEffect(call, {
+      onFailure: (cause) => Effect.flatMap(this.pause(cause), () => this.outlast(call)),
       onSuccess: (value) => Effect.sync(() => (this.over(), value))
     })
   }

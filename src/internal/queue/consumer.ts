@@ -74,23 +74,24 @@ export class Consumer<A, E> {
   }
 
   /** Claims a batch and handles it. `found` is told once `run` has started, or that there was none. */
-  private work(alone: boolean, found: Deferred.Deferred<boolean, QueueError>): Effect.Effect<void> {
-    const tell = (exit: Exit.Exit<boolean, QueueError>) => void Deferred.doneUnsafe(found, exit)
+  private work(alone: boolean, found: Deferred.Deferred<boolean, QueueError>): Effect.Effect<unknown> {
+    const started = () => void Deferred.doneUnsafe(found, Exit.succeed(true))
     return Effect.gen({ self: this }, function* () {
-      if (this.isStopping) return
+      if (this.isStopping) return false
       const lease = yield* Lease.next(this.source, this.lookout.minSize, alone)
-      if (lease === undefined) return
-      if (this.isStopping) return yield* Effect.asVoid(lease.settle())
+      if (lease === undefined) return false
+      if (this.isStopping) return yield* Effect.as(lease.settle(), false)
       if (lease.isFresh) this.lookout.reset()
       this.holdsSuspect = lease.isSuspect
       const trigger = !lease.isFresh ? "retry" : lease.held.length < this.source.policy.maxSize ? "window" : "size"
-      yield* this.runner.handle(lease, trigger, () => tell(Exit.succeed(true)))
+      yield* this.runner.handle(lease, trigger, started)
       if (lease.isSuspect) this.holdsSuspect = false
-    }).pipe(Effect.match({ onFailure: (error) => tell(Exit.fail(error)), onSuccess: () => tell(Exit.succeed(false)) }))
+      return true
+    }).pipe(Deferred.into(found))
   }
 
   /** The hand is counted before it runs any code, which may call `stop`. */
-  private addHand(work: Effect.Effect<void>): void {
+  private addHand(work: Effect.Effect<unknown>): void {
     const counted = Latch.makeUnsafe()
     const hand = this.host.fork(Effect.andThen(counted.await, work))
     this.hands.add(hand)

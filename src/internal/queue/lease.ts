@@ -26,7 +26,7 @@ export class Lease<A> {
   readonly held: Array<Held<A>> = []
   /** It holds an item that may have killed a consumer, and nothing may run beside it. */
   isSuspect = false
-  /** Its items were never delivered before. */
+  /** No attempt was spent on its items. */
   isFresh = false
   private readonly token = newToken()
   private readonly undecodable: Array<readonly [DurableQueue.StoredItem, unknown]> = []

@@ -10,6 +10,9 @@ import { type Backend, Outage } from "./backend.ts"
 /** How often it looks while the store cannot wake it. */
 const POLL = 1000
 
+/** How often it looks during a window. Another may lease those items and die, and no store gives news of a lease. */
+const POLL_IN_WINDOW = 5000
+
 /** The fresh items in the store, as the open batch of a window. */
 interface Gathering {
   size: number
@@ -60,7 +63,7 @@ export class Lookout {
         const counts = yield* this.backend.call("count the items", (stored) => stored.counts)
         this.gather(counts.fresh)
         if (counts.fresh >= this.minSize || counts.returned + counts.suspects > 0 || counts.nextIn <= 0) return counts
-        yield* this.awaitNews(counts.nextIn)
+        yield* this.awaitNews(Math.min(counts.nextIn, counts.fresh > 0 ? POLL_IN_WINDOW : Infinity))
       }
     })
   }

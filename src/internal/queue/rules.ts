@@ -3,13 +3,16 @@ import * as Predicate from "effect/Predicate"
 import { batchRules } from "../batching/settings.ts"
 import { aWindow, sendsEmptyBatches } from "../batching/window.ts"
 import { aCodec, aSchema } from "../caching/codec.ts"
-import { aCount, aDuration, aPositiveDuration, aString, nested, oneOf, ruleWhere, table } from "../options.ts"
+import { aCount, aDuration, aPositiveDuration, aString, millisOf, nested, oneOf, ruleWhere, table } from "../options.ts"
 
 const build = () => {
   const { closeTimeout, concurrency, isolate, maxSize, onError, rate, run, timeout } = batchRules
   const leasing = {
     maxSize,
-    lease: aPositiveDuration,
+    lease: ruleWhere(
+      `${aPositiveDuration.takes}, that ends, so that a dead consumer's items come back`,
+      (value) => aPositiveDuration.accepts(value) && millisOf(value) < Infinity
+    ),
     maxAttempts: aCount,
     backoff: nested(table({ delay: aDuration, maxDelay: aDuration }))
   }

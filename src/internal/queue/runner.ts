@@ -1,6 +1,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type { Trigger } from "../../Batcher.ts"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError } from "../../Errors.ts"
 import { Failed } from "../batching/answers.ts"
@@ -22,7 +23,7 @@ type Deliveries = Array<DurableQueue.Delivery>
 
 /** The user's functions, as a face has turned them into Effects. */
 export interface Handlers<A, E> {
-  readonly run: (items: Array<A>, deliveries: Deliveries, running: Running) => Effect.Effect<unknown, E>
+  readonly run: (items: Array<A>, batch: DurableQueue.Batch, running: Running) => Effect.Effect<unknown, E>
   /** It may return an Effect, which is run. */
   readonly onError: ((cause: Cause.Cause<unknown>, items: Array<A>, deliveries: Deliveries) => unknown) | undefined
 }
@@ -59,7 +60,7 @@ export class Runner<A, E> {
         host,
         label,
         { ...uncut, name, concurrency, isolate, rate, timeout },
-        { run: (held, _batch, running) => this.call(held, running) }
+        { run: (held, { trigger }, running) => this.call(held, trigger, running) }
       )
     )
   }
@@ -70,7 +71,7 @@ export class Runner<A, E> {
   }
 
   /** Runs a batch and settles it. The next may be handed over once `onStart` has been called or this has ended. */
-  handle(lease: Lease<A>, trigger: "size" | "window" | "retry", onStart: () => void): Effect.Effect<void> {
+  handle(lease: Lease<A>, trigger: Trigger, onStart: () => void): Effect.Effect<void> {
     return Effect.gen({ self: this }, function* () {
       const outcomes = yield* Effect.raceFirst(this.keep(lease), this.submit(lease, trigger, onStart))
       const failures = new Map<unknown, { cause: Cause.Cause<unknown>; held: Array<Held<A>> }>()
@@ -101,7 +102,7 @@ export class Runner<A, E> {
     this.engine.cancel(this.cutShort)
   }
 
-  private submit(lease: Lease<A>, trigger: "size" | "window" | "retry", start: () => void) {
+  private submit(lease: Lease<A>, trigger: Trigger, start: () => void) {
     return waitFor<Array<Outcome<E>>, never>((caller) => {
       const gathered = new Callback<Array<Outcome<E>>, never>((exit) => caller.settle(exit))
       const unstarted = {
@@ -124,15 +125,16 @@ export class Runner<A, E> {
     })
   }
 
-  private call(held: Array<Held<A>>, running: Running): Effect.Effect<ReadonlyArray<unknown>, E> {
+  private call(held: Array<Held<A>>, trigger: Trigger, running: Running): Effect.Effect<ReadonlyArray<unknown>, E> {
     const { unstarted } = this
     this.pace.started(this.host.now())
     if (unstarted !== undefined && unstarted.first === held[0]) {
       this.unstarted = undefined
       this.host.soon(unstarted.start)
     }
-    return Effect.map(this.handlers.run(itemsOf(held), deliveriesOf(held), running), (result) =>
-      answersOf(result, held.length)
+    return Effect.map(
+      this.handlers.run(itemsOf(held), { deliveries: deliveriesOf(held), trigger }, running),
+      (result) => answersOf(result, held.length)
     )
   }
 
