@@ -1,0 +1,73 @@
+import { Context, Effect, Layer, Schema, type Scope } from "effect"
+import { DurableQueue, type Errors, Layers, Window } from "effect-batchloader"
+import * as P from "effect-batchloader/promise"
+import { layerQueueStore, redisQueueStore } from "effect-batchloader/redis"
+import type { Redis } from "effect/persistence"
+import { createClient } from "redis"
+import { expectTypeOf } from "vitest"
+import { Alerts, Db, type DbError, Frames, insertUsers, User, user } from "./app.ts"
+
+const name = "users"
+type Failure = Errors.QueueError | Errors.BatchError
+
+expectTypeOf(DurableQueue.make({ name, schema: User })).toEqualTypeOf<
+  Effect.Effect<DurableQueue.DurableQueue<User>, never, DurableQueue.QueueStore | Scope.Scope>
+>()
+// @ts-expect-error Items need a schema or a codec.
+void DurableQueue.make({ name })
+// @ts-expect-error They cannot have both.
+void DurableQueue.make({ name, schema: User, codec: P.json })
+// @ts-expect-error A queue drops nothing.
+void DurableQueue.make({ name, schema: User, overflow: "dropOldest" })
+
+declare const queue: DurableQueue.DurableQueue<User>
+expectTypeOf(queue.offer(user)).toEqualTypeOf<Effect.Effect<string, Failure>>()
+expectTypeOf(queue.offerAll(new Set([user]))).toEqualTypeOf<Effect.Effect<Array<string>, Failure>>()
+expectTypeOf(queue.take()).toEqualTypeOf<Effect.Effect<DurableQueue.Taken<User>, Failure>>()
+// @ts-expect-error It is not a user.
+void queue.offer(1)
+
+// `consume` needs what its functions need, and does not fail with the errors of `run`.
+expectTypeOf(queue.consume({ run: insertUsers })).toEqualTypeOf<Effect.Effect<void, Errors.BatchError, Db>>()
+expectTypeOf(
+  queue.consume({
+    run: (users, { deliveries }) => Effect.as(insertUsers(users), deliveries[0]?.id),
+    window: Window.custom(Frames),
+    isolate: (error) => {
+      expectTypeOf(error).toEqualTypeOf<DbError | Errors.BatchError>()
+      return true
+    },
+    onError: (_cause, users) => Effect.as(Alerts, users[0]?.joined)
+  })
+).toEqualTypeOf<Effect.Effect<void, Errors.BatchError, Db | Frames | Alerts>>()
+// @ts-expect-error `run` gives an Effect.
+void queue.consume({ run: async () => {} })
+// @ts-expect-error Attempts take the place of `retry`.
+void queue.consume({ run: insertUsers, retry: { times: 1 } })
+
+class Signups extends Context.Service<Signups, DurableQueue.DurableQueue<User>>()("Signups") {}
+const signups = Layers.queue(Signups, { name, schema: User })
+expectTypeOf(Layer.provide(signups, Layers.queueMemory)).toEqualTypeOf<Layer.Layer<Signups>>()
+expectTypeOf(Layer.provide(signups, layerQueueStore())).toEqualTypeOf<Layer.Layer<Signups, never, Redis.Redis>>()
+// @ts-expect-error The schema is of another type.
+Layers.queue(Signups, { name, schema: Schema.Number })
+
+const store = redisQueueStore(createClient(), { timeout: "1 second" })
+const users = P.createQueue({ name, schema: User, store })
+expectTypeOf(users).toEqualTypeOf<P.Queue<User> & P.Closeable>()
+expectTypeOf(P.createQueue<User>({ name, codec: P.json, store: P.memoryQueueStore() })).toEqualTypeOf(users)
+expectTypeOf(P.createQueue({ name, codec: { encode: (n: number) => String(n), decode: Number }, store })).toEqualTypeOf<
+  P.Queue<number> & P.Closeable
+>()
+expectTypeOf([user].map(users.offer)).toEqualTypeOf<Array<Promise<string>>>()
+expectTypeOf(users.take({ wait: 5, signal: AbortSignal.abort() })).toEqualTypeOf<Promise<P.Taken<User>>>()
+
+// `run` has its array to itself, so it may take a mutable one.
+declare const saveAll: (rows: Array<User>, options: { signal: AbortSignal }) => Promise<void>
+expectTypeOf(users.consume({ run: saveAll })).toEqualTypeOf<P.Closeable>()
+// @ts-expect-error A queue needs a store.
+P.createQueue({ name, schema: User })
+// @ts-expect-error A cache's store is not a queue's.
+P.createQueue({ name, schema: User, store: P.memoryStore() })
+// @ts-expect-error Promise code has no services to give a window.
+users.consume({ run: saveAll, window: Window.custom(Db) })
