@@ -103,15 +103,15 @@ export class BatcherModel extends Service {
   override checkSettled(): void {
     super.checkSettled()
     const { limits, world } = this
-    if (this.state === "closed") world.require(1, !this.isBusy, "closing returned before every item had its outcome")
+    if (this.state === "closed") world.require(1, !this.isBusy, "an item had no outcome when closing returned", "lost")
     if (this.isPaused || limits.isPaced || !limits.hasRoom() || limits.hasOverdue) return
     const [stuck] = this.dueItems()
-    world.require(1, stuck === undefined, `${stuck?.name} is due and a turn is free, but it is not sent`)
+    world.require(1, stuck === undefined, `${stuck?.name} is due and a turn is free, but it is not sent`, "hung")
   }
 
   checkEnded(): void {
     for (const item of this.items.values()) {
-      this.world.require(1, !this.isAccepted(item) || this.hasOutcome(item), `${item.name} vanished`)
+      this.world.require(1, !this.isAccepted(item) || this.hasOutcome(item), `${item.name} vanished`, "lost")
     }
   }
 

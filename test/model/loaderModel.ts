@@ -128,9 +128,10 @@ export class LoaderModel extends Service {
     for (const call of this.loads) {
       if (call.exit !== undefined) this.loads.delete(call)
       else {
-        world.require(1, !call.isFlushed, `#${call.id} still waits after a flush has returned`)
-        world.require(1, this.state === "open", `#${call.id} still waits after close`)
-        world.require(setup.cache ? 6 : 1, world.now <= call.at + longest, `#${call.id} waits for over ${longest} ms`)
+        world.require(1, !call.isFlushed, `#${call.id} still waits after a flush has returned`, "hung")
+        world.require(1, this.state === "open", `#${call.id} still waits after close`, "hung")
+        const isInTime = world.now <= call.at + longest
+        world.require(setup.cache ? 6 : 1, isInTime, `#${call.id} waits for over ${longest} ms`, "hung")
       }
     }
   }

@@ -129,7 +129,7 @@ class Play {
     }
     if (world.violations.length > 0) return
     const calls = [...world.pending].map((call) => `${call.op} #${call.id}`)
-    world.require(1, false, `hung: ${calls.join(", ") || "an item that nobody waits for"}`)
+    world.require(1, false, `hung: ${calls.join(", ") || "an item that nobody waits for"}`, "hung")
   }
 }
 

@@ -91,6 +91,7 @@ export class Service {
     const { world } = this
     const { end, back } = this.script.nextHook()
     if (back) world.note("hook", name)
+    if (end) world.note("hook fault", end)
     world.react(back)
     if (end === "throw") throwing()
     if (end === "fail") return Effect.fail("hook")
@@ -108,6 +109,7 @@ export class Service {
     else if (!hasSlots && (run.end === "failSome" || run.end === "short")) run.end = "fail"
     const name = `run ${this.runs.push(run)}`
     world.note("run", `${name} [${subjects.map((one) => one.name).join()}] ${batch?.trigger} ${JSON.stringify(plan)}`)
+    if (run.end !== "succeed") world.note("run fault", run.end)
     if (batch) world.note(`trigger ${batch.trigger}`)
     this.checkStart(run)
     limits.start(run, this.starting)

@@ -7,8 +7,11 @@ export const Place = Context.Reference("model/Place", { defaultValue: () => "now
 
 const MOST_TURNS = 5000
 
+/** How a violation shows: work vanished, a wait did not end, or anything else. */
+export type Symptom = "lost" | "hung" | "wrong"
+
 export class World {
-  readonly violations: Array<{ guarantee: number; message: string }> = []
+  readonly violations: Array<{ guarantee: number; message: string; symptom: Symptom }> = []
   readonly trace: Array<string> = []
   /** The calls that have no answer yet. */
   readonly pending = new Set()
@@ -68,9 +71,9 @@ export class World {
     this.trace.push(`${this.now} ms: ${what} ${String(detail)}`)
   }
 
-  require(guarantee: number, holds: boolean, message: string): void {
+  require(guarantee: number, holds: boolean, message: string, symptom: Symptom = "wrong"): void {
     if (holds) return
-    this.violations.push({ guarantee, message })
+    this.violations.push({ guarantee, message, symptom })
     this.note("VIOLATION", message)
   }
 

@@ -1,0 +1,183 @@
+/** The second stage: processes that share a cache and a queue on a real Redis, while it and they are maltreated. */
+import { setTimeout as sleep } from "node:timers/promises"
+import { seeded } from "../model/random.ts"
+import { startRedis } from "../support/redis-server.mjs"
+import { CACHE_TIMEOUT, CacheJudge } from "./cacheJudge.ts"
+import { comesTrue } from "./children.ts"
+import { MAX_ATTEMPTS, QueueJudge } from "./queueJudge.ts"
+import { Remote } from "./remote.ts"
+import { Tally } from "./tally.ts"
+
+/** The first `SURVIVORS` are frozen but never killed, so their heaps show what builds up. */
+const MEMBERS = [
+  { clientName: "ioredis", local: true, singleFlight: true },
+  { clientName: "node-redis", local: false, singleFlight: true },
+  { clientName: "node-redis", local: true, singleFlight: true },
+  { clientName: "ioredis", local: false, singleFlight: false }
+]
+const SURVIVORS = 2
+
+/** Every write reaches the file before its answer leaves, so whatever a killed server loses, the library lost. */
+const DURABLE = ["--appendonly", "yes", "--appendfsync", "no", "--auto-aof-rewrite-percentage", "0"]
+
+const WARM_UP = 10_000
+const STORM = 30_000
+/** A wait that is longer than this, with no fault in its way, counts as hung. */
+const PATIENCE = 15_000
+/** Compiling the source takes a while on a busy machine, which is no fault of the library's. */
+const START_WITHIN = 60_000
+const MOST_PENDING = 200
+
+class Fleet {
+  readonly tally = new Tally()
+  private readonly cache: CacheJudge
+  private readonly queue: QueueJudge
+  private readonly members: Array<Remote>
+  /** Apart from the traffic's, so that a seed gives the same faults however fast the machine is. */
+  private readonly faultRandom
+  private readonly random
+
+  constructor(
+    private readonly redis,
+    seed: number
+  ) {
+    this.random = seeded(seed)
+    this.faultRandom = { redis: seeded(seed + 1), members: seeded(seed + 2) }
+    this.cache = new CacheJudge(this.tally, this.random)
+    this.queue = new QueueJudge(this.tally, this.random)
+    this.members = MEMBERS.map((_, index) => this.start(index))
+  }
+
+  async run(): Promise<void> {
+    const warm = await this.round(WARM_UP)
+    const after = warm && (await this.round(STORM))
+    if (!after) return
+    after.forEach((bytes, index) => this.tally.grew(bytes - warm[index]))
+    this.queue.account((await this.members[0].ask(PATIENCE, "deadLetters", { limit: 100_000 })) ?? [])
+    for (const member of this.members) member.end()
+    await this.awaits("a closed member does not exit", () => this.members.every((member) => member.hasEnded))
+  }
+
+  stop(): Promise<unknown> {
+    return Promise.all(this.members.map((member) => member.kill()))
+  }
+
+  private start(index: number): Remote {
+    const common = { url: this.redis.url, cacheTimeout: CACHE_TIMEOUT, maxAttempts: MAX_ATTEMPTS }
+    return new Remote({ name: `member ${index}`, ...MEMBERS[index], ...common }, this.tally, {
+      fetch: (keys) => this.cache.fetch(keys),
+      deliver: (deliveries, member) => this.queue.deliver(deliveries, member)
+    })
+  }
+
+  /** Traffic under faults, and then a calm. Gives the survivors' heaps at rest, or nothing if rest never comes. */
+  private async round(millis: number) {
+    if (!(await this.areReady())) return
+    const traffic = setInterval(() => this.act(), 5)
+    const end = performance.now() + millis
+    await Promise.all([this.troubleRedis(end), this.troubleMembers(end)]).finally(() => clearInterval(traffic))
+    if (!(await this.recovers())) return
+    return Promise.all(this.members.slice(0, SURVIVORS).map((member) => member.ask(PATIENCE, "liveBytes")))
+  }
+
+  private act(): void {
+    for (const member of this.members) {
+      for (let count = 0; count < 12 && member.isReady && member.pending.size < MOST_PENDING; count++) {
+        this.tally.operations++
+        ;(this.random.chance(0.08) ? this.queue : this.cache).act(member)
+      }
+    }
+  }
+
+  private fault(name: string): void {
+    this.tally.faults++
+    this.tally.note(name)
+  }
+
+  /** The calms are long enough for the caches to come back into use. */
+  private async troubleRedis(end: number): Promise<void> {
+    const { redis } = this
+    const { pick } = this.faultRandom.redis
+    for (let turn = 0; await this.calm(pick(1500, 2500, 3500), end); turn++) {
+      const isFreeze = turn % 2 === 1
+      this.fault(isFreeze ? "Redis frozen" : "Redis killed")
+      await (isFreeze ? redis.freeze() : redis.kill())
+      await sleep(pick(100, 500, 1300))
+      await (isFreeze ? redis.thaw() : redis.restart())
+    }
+  }
+
+  /** A freeze may outlast a lease on a key, a lease on a batch, or the lag of a local tier. */
+  private async troubleMembers(end: number): Promise<void> {
+    const { members } = this
+    const { below, pick } = this.faultRandom.members
+    for (let turn = 0; await this.calm(pick(300, 800, 1500), end); turn++) {
+      const isFreeze = turn % 2 === 1
+      const index = isFreeze ? below(members.length) : SURVIVORS + below(members.length - SURVIVORS)
+      const member = members[index]
+      await comesTrue(START_WITHIN, () => member.isReady || member.hasEnded)
+      this.fault(isFreeze ? "member frozen" : "member killed")
+      if (isFreeze) {
+        member.freeze()
+        await sleep(pick(200, 600, 1500, 3500))
+        member.thaw()
+      } else {
+        await member.kill()
+        members[index] = this.start(index)
+      }
+    }
+  }
+
+  /** Waits, and tells whether there is time for another fault. */
+  private async calm(millis: number, end: number): Promise<boolean> {
+    await sleep(Math.max(0, Math.min(millis, end - performance.now())))
+    return performance.now() < end - 1
+  }
+
+  private areReady(): Promise<boolean> {
+    return this.awaits("a member does not start", () => this.members.every((member) => member.isReady), START_WITHIN)
+  }
+
+  /** With the faults over, every call is answered, the queue empties, and the cache works again, all unaided. */
+  private async recovers(): Promise<boolean> {
+    const { cache, members, tally } = this
+    if (!(await this.areReady())) return false
+    if (!(await comesTrue(PATIENCE, () => members.every((member) => member.pending.size === 0)))) {
+      for (const { pending, settings } of members) {
+        for (const { order } of pending.values()) tally.require("hung", false, `${settings.name} never ends ${order}`)
+      }
+      return false
+    }
+    const isEmpty = async () => {
+      const counts = await members[0].ask(PATIENCE, "counts")
+      return counts?.waiting + counts?.leased + counts?.delayed === 0
+    }
+    const outcomes = await Promise.all([
+      this.awaits("the queue does not empty", isEmpty),
+      ...members.map((member, index) =>
+        this.awaits(`${member.settings.name} does not use the cache again`, () =>
+          cache.isShared(members.at(index - 1), member)
+        )
+      )
+    ])
+    return outcomes.every(Boolean)
+  }
+
+  private async awaits(complaint: string, condition, millis = PATIENCE): Promise<boolean> {
+    const holds = await comesTrue(millis, condition)
+    this.tally.require("hung", holds, complaint)
+    return holds
+  }
+}
+
+export const soakFleet = async (seed: number): Promise<Tally> => {
+  const redis = await startRedis(DURABLE)
+  const fleet = new Fleet(redis, seed)
+  try {
+    await fleet.run()
+  } finally {
+    await fleet.stop()
+    await redis.stop()
+  }
+  return fleet.tally
+}
