@@ -1,7 +1,7 @@
 /** Faults that the engine once had. Most need a caller that calls back in on the very stack that answers it. */
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Schedule, Scope } from "effect"
-import { Batcher, Layers, Loader, Window } from "effect-batchloader"
+import { Batcher, Cache, Layers, Loader, Window } from "effect-batchloader"
 import { createLoader } from "effect-batchloader/promise"
 import { advance, backend, outcome, outcomeOf, range, settle, start, timers, together } from "./support/effect.ts"
 
@@ -87,6 +87,24 @@ it.effect("retries that wait for a turn start in the order in which they failed"
     yield* batcher.resume
     yield* advance(10)
     expect(db.calls.flat()).toEqual([1, 2, 3, 1, 2, 3, 4, 4])
+  })
+)
+
+it.effect("a store that changes the writes it is given does not keep their keys out of the cache", () =>
+  Effect.gen(function* () {
+    const written = []
+    const namespace = {
+      read: (keys) => Effect.succeed(keys.map(() => ({}))),
+      write: (writes) => Effect.sync(() => writes.forEach((write) => written.push((write.key = `app:${write.key}`)))),
+      remove: () => Effect.void,
+      clear: Effect.void
+    }
+    const make = Loader.make({ name: "rows", run: backend().run, cache: {} })
+    const loader = yield* Effect.provideService(make, Cache.Cache, { namespace: () => namespace })
+    yield* loader.prime("a", "primed")
+    yield* loader.load("a")
+    yield* loader.load("a")
+    expect(written).toEqual(["app:a", "app:a", "app:a"])
   })
 )
 

@@ -1,6 +1,7 @@
 import type { Caller } from "../caller.ts"
 import type { Cancel, Host } from "../host.ts"
 import type { KeyId } from "../key.ts"
+import { remembered } from "../remembered.ts"
 
 interface Poll<V, E> {
   readonly id: KeyId
@@ -11,17 +12,15 @@ interface Poll<V, E> {
 
 /** The loads that wait while another process fetches their key. They share one timer, and so look again in one batch. */
 export class Poller<V, E> {
-  private readonly polls = new Set<Poll<V, E>>()
+  size = 0
+  private readonly polls = new Map<KeyId, Set<Poll<V, E>>>()
   private cancelTimer: Cancel | undefined = undefined
 
   constructor(private readonly host: Host) {}
 
-  get size(): number {
-    return this.polls.size
-  }
-
   wait(millis: number, poll: Poll<V, E>): void {
-    this.polls.add(poll)
+    remembered(this.polls, poll.id, () => new Set<Poll<V, E>>()).add(poll)
+    this.size++
     poll.caller.seat = { release: () => this.remove(poll) }
     this.cancelTimer ??= this.host.after(millis, () => {
       this.cancelTimer = undefined
@@ -31,14 +30,18 @@ export class Poller<V, E> {
 
   /** Takes out the polls for one key, or all. */
   takeAll(id?: KeyId): Array<Poll<V, E>> {
-    const polls = [...this.polls].filter((poll) => id === undefined || Object.is(poll.id, id) || poll.id === id)
+    const polls = (id === undefined ? [...this.polls.values()] : [this.polls.get(id) ?? []]).flatMap((ofKey) => [
+      ...ofKey
+    ])
     for (const poll of polls) this.remove(poll)
     return polls
   }
 
   private remove(poll: Poll<V, E>): void {
-    this.polls.delete(poll)
-    if (this.polls.size > 0) return
+    const ofKey = this.polls.get(poll.id)
+    if (ofKey?.delete(poll) !== true) return
+    if (ofKey.size === 0) this.polls.delete(poll.id)
+    if (--this.size > 0) return
     this.cancelTimer?.()
     this.cancelTimer = undefined
   }

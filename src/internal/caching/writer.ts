@@ -43,11 +43,12 @@ export class Writer<V> {
   /** Stores what a load fetched, and calls `done` however that went. The key must not be changing. */
   fill(change: Change<V>, done: (stored: boolean) => void): void {
     const ended = Deferred.makeUnsafe<void>()
-    this.shared.writing.set(change.key, ended)
+    const { key } = change
+    this.shared.writing.set(key, ended)
     this.engine.join(
       change,
       new Callback((exit) => {
-        this.end(change.key, ended)
+        this.end(key, ended)
         done(exit._tag === "Success")
       })
     )
@@ -61,13 +62,14 @@ export class Writer<V> {
   /** Makes a change once all earlier ones to its key are over. `landed` is called before any later one begins. */
   change(change: Change<V>, landed: () => void): Effect.Effect<void, CacheError | BatchError> {
     const { clearing, writing } = this.shared
-    const earlier = [clearing, writing.get(change.key)]
+    const { key } = change
+    const earlier = [clearing, writing.get(key)]
     const ended = Deferred.makeUnsafe<void>()
-    writing.set(change.key, ended)
+    writing.set(key, ended)
     const send = waitFor<void, CacheError | BatchError>((caller) => this.engine.join(change, caller))
     return this.after(earlier, send, () => {
       landed()
-      this.end(change.key, ended)
+      this.end(key, ended)
     })
   }
 
@@ -108,6 +110,7 @@ export class Writer<V> {
     return Fiber.join(fiber)
   }
 
+  /** `key` is read before the store has the change, which it may alter. */
   private end(key: string, ended: Deferred.Deferred<void>): void {
     if (this.shared.writing.get(key) === ended) this.shared.writing.delete(key)
     Deferred.doneUnsafe(ended, Exit.void)
