@@ -1,6 +1,6 @@
 import { Effect } from "effect"
 import { Batcher } from "effect-batchloader"
-import { FALSY, longestWindow, Service } from "./service.ts"
+import { FALSY, longestWindow, Service, THROWN } from "./service.ts"
 import { errorOf, nameOf, reasonOf } from "./world.ts"
 
 const succeededIn = (item) => item.runs.filter((run) => run.answered && !run.errors.has(item))
@@ -10,6 +10,8 @@ export class BatcherModel extends Service {
   private readonly items = new Map()
   /** For each partition, the last item that was sent for the first time. */
   private readonly lastSent = new Map()
+  /** The items that `add` threw for, in the batch that is being folded. They stay in it, and share its failure. */
+  private refused = []
   private isPaused = false
 
   start(limiter): void {
@@ -22,7 +24,14 @@ export class BatcherModel extends Service {
         return this.hook("onError")
       }
     }
-    if (kind === "fold") this.build(Batcher.fold({ ...options, initial: () => [], add: (all, one) => [...all, one] }))
+    const initial = () => ((this.refused = []), [])
+    const add = (all, input) => {
+      const item = this.subjectOf(input)
+      if (item.flaw !== "throws") return [...all, input]
+      this.refused.push(item)
+      throw THROWN
+    }
+    if (kind === "fold") this.build(Batcher.fold({ ...options, initial, add }))
     else this.build(kind === "sink" ? Batcher.sink(options) : Batcher.make(options))
   }
 
@@ -43,7 +52,8 @@ export class BatcherModel extends Service {
   override started(event): void {
     super.started(event)
     this.world.require(7, !this.isPaused, "a batch started during a pause")
-    if (event.size > 0) this.checkFairness(event.partition ?? 0)
+    // A heartbeat waits in line with partition 0, and uses its turn.
+    this.checkFairness(event.partition ?? 0, event.size === 0)
   }
 
   sent(run) {
@@ -53,6 +63,11 @@ export class BatcherModel extends Service {
       const last = this.lastSent.get(item.partition)
       world.require(7, last === undefined || last.index < item.index, `${item.name} was sent after ${last?.name}`)
       this.lastSent.set(item.partition, item)
+    }
+    for (const item of this.refused) {
+      item.runs.push(run)
+      run.subjects.push(item)
+      run.errors.set(item, THROWN)
     }
     return run.subjects.map((item) => item.answer)
   }
@@ -183,10 +198,10 @@ export class BatcherModel extends Service {
   }
 
   /** While a partition has a batch that is due, another may start one batch ahead of it, and no more. */
-  private checkFairness(partition: number): void {
+  private checkFairness(partition: number, isHeartbeat: boolean): void {
     for (const item of this.dueItems(this.world.now - 1)) {
       if (item.partition === partition) item.overtakenBy = []
-      else {
+      else if (!isHeartbeat) {
         const isAgain = item.overtakenBy.includes(partition)
         this.world.require(7, !isAgain, `partition ${partition} starves partition ${item.partition}`)
         item.overtakenBy.push(partition)

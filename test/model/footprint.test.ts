@@ -34,6 +34,14 @@ const build = (world, make, store = Cache.memory()) =>
   world.get(make.pipe(Scope.provide(Scope.makeUnsafe()), Effect.provideService(Cache.Cache, store)))
 
 const echo = (items) => Effect.succeed(items)
+/** A store that takes time, and finds the same for every key. */
+const remoteStore = (lookup = {}) => {
+  const done = () => Effect.void
+  const read = (keys) => Effect.succeed(keys.map(() => lookup))
+  return { namespace: () => ({ read, write: done, remove: done, release: done, clear: Effect.void }) }
+}
+const heldElsewhere = { lease: "lease", heldElsewhere: { retryIn: 1000, giveUpAfter: 1000 } }
+const cached = { name: "keys", cache: {} }
 const stuck = { run: () => Effect.never, concurrency: 1, maxSize: 10, timeout: Infinity, maxWait: Infinity }
 
 /** Each gives the call that makes one caller wait, behind work that never ends. */
@@ -51,7 +59,10 @@ const backlogs = {
   "items that rest before a retry": (world) =>
     build(world, Batcher.make({ run: () => Effect.fail("down"), maxSize: 100, retry: Schedule.spaced("1 hour") }))
       .submit,
-  "a loader": (world) => build(world, Loader.make({ ...stuck, name: "keys", cache: {} })).load,
+  "a loader": (world) => build(world, Loader.make({ ...stuck, ...cached })).load,
+  "a loader on a remote store": (world) => build(world, Loader.make({ ...stuck, ...cached }), remoteStore()).load,
+  "keys that another process fetches": (world) =>
+    build(world, Loader.make({ ...stuck, ...cached }), remoteStore(heldElsewhere)).load,
   "one key": (world) => build(world, Loader.make({ ...stuck, key: () => 1 })).load,
   "a Dedupe": (world) => build(world, Dedupe.make({ run: stuck.run, key: () => 1 })).call,
   "a limiter": (world) => {
@@ -127,15 +138,34 @@ describe("the steps for each item do not grow with the backlog", () => {
       world.get(batcher.clear)
     }))
 
-  it("when keys that wait are invalidated and completed one by one", () =>
+  it.each([
+    ["run", () => Cache.memory()],
+    ["another process", () => remoteStore(heldElsewhere)]
+  ])("when keys that wait for %s are invalidated and completed one by one", (_, store) =>
     expectLinear((size) => {
       const world = new World()
-      const loader = build(world, Loader.make({ ...stuck, concurrency: Infinity, name: "keys", cache: {} }))
-      enter(world, loader.load, range(size))
+      const loader = build(world, Loader.make({ ...stuck, concurrency: Infinity, ...cached }), store())
+      const fibers = enter(world, loader.load, range(size))
       enter(world, loader.invalidate, range(size))
       enter(world, (key) => loader.complete(key, Effect.succeed(key)), range(size))
-    }))
+      expect(fibers.map((fiber) => fiber.pollUnsafe()?.value)).toEqual(range(size))
+    })
+  )
 })
+
+/** Each gives a call that is made again and again, with a new key each time. */
+const histories = {
+  "the keys and partitions that a loader has seen": (world) =>
+    build(world, Loader.make({ run: echo, partition: (key) => key })).load,
+  "the changes that a loader has made to a remote store": (world) => {
+    const { invalidate, load, prime } = build(world, Loader.make({ run: echo, ...cached }), remoteStore())
+    return (key) => Effect.all([load(key), invalidate(key), prime(key, key)])
+  },
+  "the loaders that have used a store": (world) => {
+    const store = Cache.none()
+    return (key) => Effect.suspend(() => build(world, Loader.make({ run: echo, ...cached }), store).load(key))
+  }
+}
 
 describe("memory", () => {
   it.each(Object.keys(backlogs))(
@@ -186,21 +216,26 @@ describe("memory", () => {
     expect(world.get(batcher.stats).idle).toBe(true)
   })
 
-  it("does not grow with the keys and partitions that a loader has ever seen", async () => {
+  it.each(Object.keys(histories))("does not grow with %s", async (name) => {
     const world = new World()
-    const loader = build(world, Loader.make({ run: echo, partition: (key) => key }))
+    const call = histories[name](world)
+    let succeeded = 0
     const heapAfter = async (from: number) => {
-      for (const round of range(10)) {
-        const keys = range(1000).map((key) => from + 1000 * round + key)
-        enter(world, loader.loadMany, [keys])
+      for (const round of range(20)) {
+        const fibers = enter(
+          world,
+          call,
+          range(250).map((key) => from + 250 * round + key)
+        )
+        succeeded += fibers.filter((fiber) => fiber.pollUnsafe()?._tag === "Success").length
       }
       await collect()
       return process.memoryUsage().heapUsed
     }
     const warm = await heapAfter(0)
     // An entry in a Map costs more than this.
-    expect(((await heapAfter(10_000)) - warm) / 10_000).toBeLessThan(30)
-    expect(world.get(loader.stats).misses).toBe(20_000)
+    expect(((await heapAfter(5000)) - warm) / 5000).toBeLessThan(30)
+    expect(succeeded).toBe(10_000)
   })
 
   it("lets go of services that were never closed, while their store and limiter live on", async () => {

@@ -1,8 +1,8 @@
 import { Effect, Exit, Option } from "effect"
 import { Cache, Dedupe, Loader } from "effect-batchloader"
-import { KEY_COUNT } from "./schedule.ts"
+import { BLANK, KEY_COUNT } from "./schedule.ts"
 import { FALSY, longestWindow, Service, THROWN, throwing } from "./service.ts"
-import { GIVE_UP_AFTER, STORE_TIMEOUT } from "./store.ts"
+import { GIVE_UP_AFTER, LEASING, STORE_TIMEOUT } from "./store.ts"
 import { errorOf, reasonOf } from "./world.ts"
 
 /** Each call makes a new key that equals the last, and that differs from all the others. */
@@ -17,9 +17,6 @@ const KEYS = [
   () => new Date(1)
 ]
 const indexOf = (key) => (key instanceof Date ? 7 : key?.a ? 2 : KEYS.findIndex((make) => make() === key))
-
-/** The key whose value is falsy, or which has no row. */
-const BLANK = 3
 
 /**
  * The truth behind the loaders that share a cache. A key's `version` goes up before each `invalidate` or `prime`. Its
@@ -45,14 +42,16 @@ export class LoaderModel extends Service {
   private readonly cached = new Map()
 
   start(limiter, source, store, seed: number): void {
-    const { cache, kind, limits } = this.setup
+    const { cache, kind, limits, mapsKeys } = this.setup
     this.source = source
     this.blank = FALSY[seed % FALSY.length]
     const runOne = (key, batch) => Effect.map(this.run([key], batch, false), ([value]) => value)
-    if (kind === "dedupe") return this.build(Dedupe.make({ ...limits, run: runOne }))
+    const key = mapsKeys && this.reader("name")
+    if (kind === "dedupe") return this.build(Dedupe.make({ ...limits, key, run: runOne }))
     const { store: _, missTtl, ttl, ...lifetimes } = cache ?? {}
     const options = {
       ...this.options(limiter),
+      key,
       cache: cache && { ...lifetimes, ttl: ttl === "throws" ? throwing : ttl, ...(kind === "findById" && { missTtl }) }
     }
     const byRows = {
@@ -120,28 +119,32 @@ export class LoaderModel extends Service {
 
   override checkSettled(): void {
     super.checkSettled()
-    const { limits, setup, world } = this
-    const { concurrency, isPaced, timeout } = limits
-    const isUnhindered = concurrency === Infinity && !isPaced && !setup.retry && !setup.isolate && !setup.capacity
-    const forTheStore = setup.cache ? 3 * STORE_TIMEOUT + 2 * GIVE_UP_AFTER : 0
-    const longest = isUnhindered ? longestWindow(setup.window) + timeout + forTheStore : Infinity
+    const { world } = this
     for (const call of this.loads) {
       if (call.exit !== undefined) this.loads.delete(call)
       else {
         world.require(1, !call.isFlushed, `#${call.id} still waits after a flush has returned`, "hung")
         world.require(1, this.state === "open", `#${call.id} still waits after close`, "hung")
-        const isInTime = world.now <= call.at + longest
-        world.require(setup.cache ? 6 : 1, isInTime, `#${call.id} waits for over ${longest} ms`, "hung")
+        this.checkInTime(call)
       }
     }
   }
 
   checkEnded(): void {}
 
+  /** With no limit or retry in its way, a load takes its window, one call of `run`, and a bounded time for the store. */
+  private checkInTime(call): void {
+    const { limits, setup, world } = this
+    if (limits.concurrency < Infinity || limits.isPaced || setup.retry || setup.isolate || setup.capacity) return
+    const forTheStore = setup.cache ? 3 * STORE_TIMEOUT + 2 * GIVE_UP_AFTER : 0
+    const longest = longestWindow(setup.window) + limits.timeout + forTheStore
+    world.require(setup.cache ? 6 : 1, world.now <= call.at + longest, `#${call.id} waits over ${longest} ms`, "hung")
+  }
+
   /** A load that waits for room, or for another process, has not been accepted yet. */
   private flush(step): void {
     const { api, setup, world } = this
-    const areAccepted = setup.capacity === undefined && setup.cache?.store !== "leasing"
+    const areAccepted = setup.capacity === undefined && !LEASING.has(setup.cache?.store)
     const earlier = areAccepted ? [...this.loads].filter((call) => call.fiber !== undefined) : []
     world.call(step, {}, api.flush, () => earlier.forEach((call) => (call.isFlushed = true)))
   }
@@ -176,6 +179,7 @@ export class LoaderModel extends Service {
     )
     this.loads.add(call)
     world.call(step, call, effect, (exit) => {
+      this.checkInTime(call)
       if (exit._tag === "Failure") return this.checkError(call, keys, errorOf(exit), exit.cause.reasons[0]._tag)
       const answers = isMany ? exit.value : [exit.value]
       world.require(1, answers.length === keys.length, `#${call.id} got the wrong number of answers`)

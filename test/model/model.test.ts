@@ -7,7 +7,7 @@ import { explain, play } from "./play.ts"
 import { scheduleOf } from "./schedule.ts"
 
 const ONLY = process.env.MODEL_SEED
-const SCHEDULES = Number(process.env.MODEL_SCHEDULES ?? 3000)
+const SCHEDULES = Number(process.env.MODEL_SCHEDULES ?? 4000)
 const GROUP = 500
 
 const seen: Record<string, number> = {}
@@ -34,7 +34,7 @@ describe.skipIf(ONLY)("random schedules", () => {
       ..."load loadMany loadEach prime complete invalidate invalidateAll submit submitAll push pushAll".split(" "),
       ..."interrupt flush pause resume clear close setConcurrency limited hook onError reentrant".split(" "),
       ..."size weight window flush close retry isolate heartbeat".split(" ").map((trigger) => `trigger ${trigger}`),
-      ..."fail failAfter die hang".split(" ").map((fault) => `store ${fault}`),
+      ..."fail failAfter die throw garble hang".split(" ").map((fault) => `store ${fault}`),
       ...errors.map((reason) => `error ${reason}`),
       "error of the user's",
       "run interrupted",

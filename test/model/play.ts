@@ -105,7 +105,8 @@ class Play {
     else world.advance(millis)
     for (const service of this.services) service.checkSettled()
     const timers = world.timers.length
-    if (this.isBusy) world.require(8, timers > 0, "work is pending, but no timer keeps the process alive")
+    const symptom = world.pending.size > 0 ? "hung" : "lost"
+    if (this.isBusy) world.require(8, timers > 0, "work is pending, but no timer keeps the process alive", symptom)
     else if (world.userCode === 0 && !this.hasHeartbeat && (!this.setup.cache?.staleFor || this.isIdle)) {
       world.require(8, this.isIdle, "nothing is pending, but stats are not idle")
       world.require(8, timers === 0, "a timer is left at rest")

@@ -3,6 +3,9 @@ import { type Random, seeded } from "./random.ts"
 
 export const KEY_COUNT = 8
 
+/** The key whose value is falsy, or which has no row. */
+export const BLANK = 3
+
 const windowOf = ({ pick, maybe, chance }: Random, isBatcher: boolean) =>
   pick<{ type: string; millis?: number; max?: number; minSize?: number; maxAge?: number; empty?: boolean }>(
     { type: "tick" },
@@ -11,11 +14,11 @@ const windowOf = ({ pick, maybe, chance }: Random, isBatcher: boolean) =>
     { type: "fixed", millis: pick(0, 5, 20) },
     { type: "debounce", millis: 5, max: maybe(0.5, 5, 12) },
     { type: "interval", millis: 10, minSize: maybe(0.3, 3), maxAge: maybe(0.4, 15), empty: isBatcher && chance(0.4) },
-    { type: pick("custom", "failingCustom"), millis: pick(0, 7) }
+    { type: pick("custom", "failingCustom", "endlessCustom"), millis: pick(0, 7) }
   )
 
 const cacheOf = ({ pick, maybe }: Random) => ({
-  store: pick("memory", "memory", "tiny", "none", "slow", "slow", "leasing"),
+  store: pick("memory", "memory", "tiny", "none", "brittle", "slow", "slow", "leasing", "leasing", "contested"),
   ttl: maybe(0.6, 0, 5, 5, 30, "throws"),
   errorTtl: maybe(0.25, 25),
   staleFor: maybe(0.3, 40),
@@ -39,6 +42,7 @@ const setupOf = (random: Random) => {
     services: pick(1, 1, 2),
     window,
     limits: { timeout },
+    mapsKeys: maybe(0.25, true),
     yieldAfter: maybe(0.2, 5, 8, 13)
   }
   if (isDedupe) return plain
@@ -64,6 +68,24 @@ const setupOf = (random: Random) => {
   }
 }
 
+/**
+ * Some schedules have little but a remote store in a load's way, as the rest seldom do. In a "race", loads and changes
+ * of one key overtake each other. In an "outage" the store often fails, and each load is held to its deadline.
+ */
+const focusedSetupOf = (random: Random, focus: string) => ({
+  kind: "loader",
+  isBatcher: false,
+  services: random.pick(1, 2),
+  window: { type: "tick" },
+  limits: { timeout: 50 },
+  cache: {
+    ...cacheOf(random),
+    store: random.pick("slow", "slow", "leasing", focus === "race" ? "slow" : "contested"),
+    ttl: random.maybe(0.3, 5)
+  }
+})
+
+const RACE_STEPS = { load: 8, invalidate: 2, invalidateAll: 1, prime: 2, interrupt: 1, advance: 8, settle: 2 }
 const COMMON_STEPS = { interrupt: 5, flush: 3, clear: 1, advance: 6, turn: 2, settle: 4 }
 const BATCHER_STEPS = { submit: 8, submitAll: 3, push: 5, pushAll: 4, pause: 1, resume: 2, setConcurrency: 1 }
 const LOADER_STEPS = { load: 14, loadMany: 3, loadEach: 2, invalidate: 4, invalidateAll: 1, prime: 2, complete: 1 }
@@ -72,13 +94,16 @@ const DRIVER_STEPS = new Set(["advance", "turn", "settle"])
 export const scheduleOf = (seed: number) => {
   const random = seeded(seed)
   const { below, chance, list, maybe, pick, weighted } = random
-  const setup = setupOf(random)
+  const focus = maybe(0.2, "race", "outage")
+  const isRace = focus === "race"
+  const setup = focus ? focusedSetupOf(random, focus) : setupOf(random)
   const weights = { ...COMMON_STEPS, ...(setup.isBatcher ? BATCHER_STEPS : LOADER_STEPS), limited: 1 }
   // Each schedule leans on a few kinds of step, which reaches states that an even mix seldom does.
   for (const name of Object.keys(weights)) weights[name] *= pick(0, 1, 1, 1, 3)
-  const nextOp = weighted({ ...weights, [setup.isBatcher ? "submit" : "load"]: 8 })
+  const nextOp = weighted(isRace ? RACE_STEPS : { ...weights, [setup.isBatcher ? "submit" : "load"]: 8 })
   const reentrancy = pick(0, 0.2, 0.5)
   const keyCount = pick(2, 4, KEY_COUNT)
+  const keys = { race: [0], outage: [0, BLANK] }[focus] ?? [...Array(keyCount).keys()]
 
   const input = () =>
     setup.isBatcher
@@ -87,13 +112,13 @@ export const scheduleOf = (seed: number) => {
           weight: pick(0, 1, 1, 2, 3, 5),
           flaw: maybe(0.12, "poison", "poison", "throws")
         }
-      : below(keyCount)
+      : pick(...keys)
 
   /** `back` holds the steps that are taken on the very stack that answers this one. */
   const step = (depth: number) => {
     let op = chance(depth > 0 ? 0.03 : 0.008) ? "close" : nextOp()
     while (depth > 0 && DRIVER_STEPS.has(op)) op = nextOp()
-    if (op === "advance") return { op, millis: pick(1, 3, 5, 10, 25, 60) }
+    if (op === "advance") return { op, millis: isRace ? pick(1, 1, 3, 5) : pick(1, 3, 5, 10, 25, 60) }
     if (DRIVER_STEPS.has(op)) return { op }
     const inputs = list(/All|Many|Each/.test(op) ? below(7) : 1, input)
     return { op, on: below(setup.services), inputs, pick: below(12), back: reaction(depth + 1) }
@@ -111,7 +136,15 @@ export const scheduleOf = (seed: number) => {
     short: 1,
     quit: 1
   })
-  const nextStoreEnd = weighted({ succeed: pick(4, 30), fail: 1, failAfter: 1, die: 1, hang: 1 })
+  const nextStoreEnd = weighted({
+    succeed: isRace ? 200 : pick(6, 40),
+    fail: 1,
+    failAfter: 1,
+    die: 1,
+    throw: 1,
+    garble: 1,
+    hang: 2
+  })
   const delays = pick([0], [0, 0, "yield", 2, 8, 30], [2, 8])
   return {
     seed,
@@ -132,6 +165,7 @@ export const scheduleOf = (seed: number) => {
       end: nextStoreEnd(),
       before: pick(0, 0, "yield", 1, 6),
       after: pick(0, 0, 1, 6),
+      mutates: maybe(0.1, true),
       heldElsewhere: maybe(0.15, true)
     }))
   }

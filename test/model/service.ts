@@ -2,7 +2,7 @@
 import { Effect, Exit, Schedule, Scope } from "effect"
 import { Batcher, Window } from "effect-batchloader"
 import type { Limits } from "./limits.ts"
-import { nameOf, Place, reasonOf, type World } from "./world.ts"
+import { nameOf, Place, reasonOf, Secret, type World } from "./world.ts"
 
 export const FALSY = [undefined, null, 0, false, ""]
 
@@ -18,13 +18,14 @@ const windowOf = (world: World, { type, millis, max, minSize, maxAge, empty }) =
   if (type === "debounce") return Window.debounce(millis, { max })
   if (type === "interval") return Window.interval(millis, { minSize, maxAge, empty })
   if (type === "custom") return Window.custom(world.delay(millis))
+  if (type === "endlessCustom") return Window.custom(Effect.never)
   if (type === "failingCustom") return Window.custom(Effect.andThen(world.delay(millis), Effect.fail("window")))
   return type === "tick" ? Window.tick : Window.manual
 }
 
 /** The longest that a window keeps an item. */
 export const longestWindow = ({ type, millis = 0, max, minSize, maxAge }): number => {
-  if (type === "manual") return Infinity
+  if (type === "manual" || type === "endlessCustom") return Infinity
   if (type === "debounce") return max ?? 10 * millis
   return minSize === undefined ? millis : (maxAge ?? Infinity)
 }
@@ -58,19 +59,23 @@ export class Service {
     this.api = this.world.get(Scope.provide(make, this.scope))
   }
 
-  options(limiter) {
-    const { setup, world } = this
-    const measure = (field) => (input) => {
+  /** A function for an option. It gives a field of its input's record, and throws for an input with that flaw. */
+  reader(field: string) {
+    return (input) => {
       const subject = this.subjectOf(input)
       return subject.flaw === "throws" ? throwing() : subject[field]
     }
+  }
+
+  options(limiter) {
+    const { setup, world } = this
     return {
       ...(limiter ? { limiter } : setup.limits),
       name: "model",
       window: windowOf(world, setup.window),
       maxSize: setup.maxSize,
-      weight: setup.maxWeight && { of: measure("weight"), max: setup.maxWeight },
-      partition: setup.partitions && measure("partition"),
+      weight: setup.maxWeight && { of: this.reader("weight"), max: setup.maxWeight },
+      partition: setup.partitions && this.reader("partition"),
       capacity: setup.capacity,
       overflow: setup.overflow,
       retry: setup.retry && retryOf(setup.retry),
@@ -134,14 +139,16 @@ export class Service {
       if (run.end === "quit") return Effect.interrupt
       if (run.end === "short") return Effect.succeed([...answers, "one too many"])
       if (run.end === "succeed") return Effect.succeed(answers)
-      return Effect.succeed(answers.map((answer, at) => (at % 2 ? answer : Batcher.fail(failing([subjects[at]])))))
+      // A batch may hold one key twice.
+      const failSlot = (subject) => Batcher.fail(run.errors.get(subject) ?? failing([subject]))
+      return Effect.succeed(answers.map((answer, at) => (at % 2 ? answer : failSlot(subjects[at]))))
     })
     if (run.end === "throw") {
       over()
       throw failing(subjects)
     }
     const body = Effect.withFiber((fiber) => {
-      world.require(3, fiber.getRef(Place) === "home", `${name} sees the services of a caller`)
+      world.require(3, fiber.getRef(Place) === "home" && !fiber.getRef(Secret), `${name} sees the services of a caller`)
       world.react(plan.back)
       return Effect.andThen(world.delay(plan.delay), finish)
     })
@@ -210,6 +217,9 @@ export class Service {
   clear(step): void {
     const before = this.clearedAt
     this.clearedAt = Infinity
+    for (const call of this.world.pending) {
+      if (call.on === step.on && call.fiber !== undefined && /^(load|submit|push)/.test(call.op)) call.isCleared = true
+    }
     this.world.call(step, {}, this.api.clear, () => {
       this.clearedAt = before === Infinity ? before : ++this.world.moment
     })
@@ -228,6 +238,7 @@ export class Service {
   checkSettled(): void {
     const { limits, setup, world } = this
     this.starting = undefined
+    for (const call of world.pending) world.require(1, !call.isCleared, `#${call.id} still waits after clear`, "hung")
     for (const run of this.runs) {
       if (run.isOver || run.plan.resists || run.subjects.length === 0) continue
       const isWanted = run.subjects.some((subject) => this.isWanted(subject))

@@ -5,6 +5,9 @@ import { TestClock } from "effect/testing"
 /** Tells the place where the services were built from the place of their callers. */
 export const Place = Context.Reference("model/Place", { defaultValue: () => "nowhere" })
 
+/** A service that only callers have. */
+export const Secret = Context.Reference("model/Secret", { defaultValue: () => false })
+
 const MOST_TURNS = 5000
 
 /** How a violation shows: work vanished, a wait did not end, or anything else. */
@@ -53,7 +56,7 @@ export class World {
     const context = Context.add(built.pollUnsafe().value, Supervisor.Supervisor, supervisor)
     this.clock = Context.get(context, Clock.Clock)
     this.home = Effect.runForkWith(Context.add(context, Place, "home"))
-    this.away = Effect.runForkWith(Context.add(context, Place, "away"))
+    this.away = Effect.runForkWith(context.pipe(Context.add(Place, "away"), Context.add(Secret, true)))
     this.advance(0)
   }
 

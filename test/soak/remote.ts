@@ -29,7 +29,7 @@ export class Remote {
     })
     this.ended = new Promise((resolve) => this.child.once("close", resolve)).then((code) => {
       const isClean = this.isMeantToEnd && !code
-      tally.require("wrong", isClean, `${settings.name} ended unasked or badly, with code ${code}`)
+      tally.require("wrong", isClean, `${settings.name} ended unasked or badly, with code ${String(code)}`)
       this.isReady = false
       this.hasEnded = true
       for (const id of this.pending.keys()) this.hear({ id, error: KILLED })
