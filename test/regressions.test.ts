@@ -20,6 +20,27 @@ describe("a caller that calls back in as it is answered", () => {
     }).pipe(Effect.provide(Layers.cacheMemory()))
   )
 
+  it.effect("cannot flush a load past the clear that is cancelling it", () =>
+    Effect.gen(function* () {
+      const db = backend()
+      const loader = yield* Loader.make({ name: "rows", run: db.run, cache: {} })
+      yield* Effect.forkChild(Effect.andThen(outcome(loader.load("a")), loader.flush), { startImmediately: true })
+      const second = yield* Effect.forkChild(loader.load("b"), { startImmediately: true })
+      yield* loader.clear
+      expect(yield* outcomeOf(second)).toBe("Cancelled")
+      expect(db.calls).toEqual([])
+    }).pipe(Effect.provide(Layers.cacheTest))
+  )
+
+  it.effect("clears a load that shared its read of the store and has not heard the answer yet", () =>
+    Effect.gen(function* () {
+      const loader = yield* Loader.make({ name: "rows", run: backend().run, cache: {} })
+      yield* loader.prime("a", "primed")
+      const answers = yield* together([Effect.tap(loader.load("a"), loader.clear), outcome(loader.load("a"))])
+      expect(answers).toEqual(["primed", "Cancelled"])
+    }).pipe(Effect.provide(Layers.cacheTest))
+  )
+
   it.effect("cannot let a producer in that closing is about to refuse", () =>
     Effect.gen(function* () {
       const db = backend()

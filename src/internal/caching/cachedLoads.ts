@@ -53,7 +53,7 @@ export class CachedLoads<K, V, E> {
 
   /** Takes out the loads that wait for the store, for one key or for all. The result answers them. */
   takeAll(id?: KeyId): (exit: Exit.Exit<V, E | BatchError>) => void {
-    const reads = this.reader?.flights.takeAll(id) ?? []
+    const reads = this.reader?.takeAll(id) ?? []
     const polls = this.poller?.takeAll(id) ?? []
     return (exit) => {
       for (const read of reads) {
@@ -66,8 +66,7 @@ export class CachedLoads<K, V, E> {
 
   /** The loads that wait for another process fetch for themselves. */
   stopPolling(): void {
-    // Giving up may answer a caller, whose code may make a later one leave.
-    for (const { caller, giveUp } of this.poller?.takeAll() ?? []) if (caller.seat !== undefined) giveUp()
+    this.poller?.giveUpAll()
   }
 
   private peek(id: KeyId): Cache.Entry<V> | undefined {

@@ -30,19 +30,27 @@ export class Poller<V, E> {
 
   /** Takes out the polls for one key, or all. */
   takeAll(id?: KeyId): Array<Poll<V, E>> {
-    const polls = (id === undefined ? [...this.polls.values()] : [this.polls.get(id) ?? []]).flatMap((ofKey) => [
-      ...ofKey
-    ])
-    for (const poll of polls) this.remove(poll)
-    return polls
+    return this.list(id).filter((poll) => this.remove(poll))
   }
 
-  private remove(poll: Poll<V, E>): void {
+  /** Each stays until its turn, as giving up may answer a caller whose code ends a later one. */
+  giveUpAll(): void {
+    for (const poll of this.list()) if (this.remove(poll)) poll.giveUp()
+  }
+
+  private list(id?: KeyId): Array<Poll<V, E>> {
+    return (id === undefined ? [...this.polls.values()] : [this.polls.get(id) ?? []]).flatMap((ofKey) => [...ofKey])
+  }
+
+  /** Tells whether it was still there. */
+  private remove(poll: Poll<V, E>): boolean {
     const ofKey = this.polls.get(poll.id)
-    if (ofKey?.delete(poll) !== true) return
+    if (ofKey?.delete(poll) !== true) return false
     if (ofKey.size === 0) this.polls.delete(poll.id)
-    if (--this.size > 0) return
-    this.cancelTimer?.()
-    this.cancelTimer = undefined
+    if (--this.size === 0) {
+      this.cancelTimer?.()
+      this.cancelTimer = undefined
+    }
+    return true
   }
 }

@@ -30,7 +30,11 @@ class Read<V> extends Flight<Found<V>, never> {
 
   protected override answer(exit: Exit.Exit<Found<V>, BatchError>): void {
     if (exit._tag === "Failure") return this.deliver(exit)
-    this.deliver(this.state === "current" ? exit : Exit.succeed({ ...exit.value, unsure: true }))
+    this.reader.answering.push(this)
+    // One that is over has been taken out by `complete` or `clear`, which is about to answer its callers.
+    if (this.state === "current") this.deliver(exit)
+    else if (this.state === "outdated") this.deliver(Exit.succeed({ ...exit.value, unsure: true }))
+    this.reader.answering.pop()
     if (exit.value.lease !== undefined && exit.value.heldElsewhere === undefined)
       this.reader.afterLease(this.id, exit.value)
   }
@@ -45,6 +49,8 @@ class Read<V> extends Flight<Found<V>, never> {
 export class Reader<V> {
   readonly flights: Flights<Found<V>, never>
   readonly engine: Engine<string, Found<V>, never>
+  /** The reads whose callers are being told. They have left `flights`, but some of those callers still wait. */
+  readonly answering: Array<Flight<Found<V>, never>> = []
 
   /** @param afterLease Called when the callers of a read that brought a lease have all had it. */
   constructor(
@@ -67,6 +73,12 @@ export class Reader<V> {
         )
       return Effect.orElseSucceed(health.call(host, label, "reads", read), unheard)
     })
+  }
+
+  /** Takes out the reads that still have callers, for one key or for all. */
+  takeAll(id?: KeyId): Array<Flight<Found<V>, never>> {
+    const answering = this.answering.filter((read) => id === undefined || textOf(read.id) === textOf(id))
+    return [...answering, ...this.flights.takeAll(id)]
   }
 
   join(id: KeyId, caller: Caller<Found<V>, BatchError>): void {
