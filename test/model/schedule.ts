@@ -85,7 +85,19 @@ const focusedSetupOf = (random: Random, focus: string) => ({
   }
 })
 
-const RACE_STEPS = { load: 8, invalidate: 2, invalidateAll: 1, prime: 2, interrupt: 1, advance: 8, settle: 2 }
+/** The long step of an outage ends the pause that follows a stall. */
+const FOCUSES = {
+  race: {
+    keys: [0],
+    advances: [1, 1, 3, 5],
+    steps: { load: 8, invalidate: 2, invalidateAll: 1, prime: 2, interrupt: 1, advance: 8, settle: 2 }
+  },
+  outage: {
+    keys: [0, 1, BLANK],
+    advances: [3, 10, 25, 1000],
+    steps: { load: 12, loadMany: 2, invalidate: 1, prime: 1, flush: 1, advance: 12 }
+  }
+}
 const COMMON_STEPS = { interrupt: 5, flush: 3, clear: 1, advance: 6, turn: 2, settle: 4 }
 const BATCHER_STEPS = { submit: 8, submitAll: 3, push: 5, pushAll: 4, pause: 1, resume: 2, setConcurrency: 1 }
 const LOADER_STEPS = { load: 14, loadMany: 3, loadEach: 2, invalidate: 4, invalidateAll: 1, prime: 2, complete: 1 }
@@ -94,16 +106,15 @@ const DRIVER_STEPS = new Set(["advance", "turn", "settle"])
 export const scheduleOf = (seed: number) => {
   const random = seeded(seed)
   const { below, chance, list, maybe, pick, weighted } = random
-  const focus = maybe(0.2, "race", "outage")
-  const isRace = focus === "race"
+  const focus = maybe(0.24, "race", "race", "outage")
   const setup = focus ? focusedSetupOf(random, focus) : setupOf(random)
   const weights = { ...COMMON_STEPS, ...(setup.isBatcher ? BATCHER_STEPS : LOADER_STEPS), limited: 1 }
   // Each schedule leans on a few kinds of step, which reaches states that an even mix seldom does.
   for (const name of Object.keys(weights)) weights[name] *= pick(0, 1, 1, 1, 3)
-  const nextOp = weighted(isRace ? RACE_STEPS : { ...weights, [setup.isBatcher ? "submit" : "load"]: 8 })
+  const nextOp = weighted(FOCUSES[focus]?.steps ?? { ...weights, [setup.isBatcher ? "submit" : "load"]: 8 })
   const reentrancy = pick(0, 0.2, 0.5)
   const keyCount = pick(2, 4, KEY_COUNT)
-  const keys = { race: [0], outage: [0, BLANK] }[focus] ?? [...Array(keyCount).keys()]
+  const keys = FOCUSES[focus]?.keys ?? [...Array(keyCount).keys()]
 
   const input = () =>
     setup.isBatcher
@@ -118,7 +129,7 @@ export const scheduleOf = (seed: number) => {
   const step = (depth: number) => {
     let op = chance(depth > 0 ? 0.03 : 0.008) ? "close" : nextOp()
     while (depth > 0 && DRIVER_STEPS.has(op)) op = nextOp()
-    if (op === "advance") return { op, millis: isRace ? pick(1, 1, 3, 5) : pick(1, 3, 5, 10, 25, 60) }
+    if (op === "advance") return { op, millis: pick(...(FOCUSES[focus]?.advances ?? [1, 3, 5, 10, 25, 60])) }
     if (DRIVER_STEPS.has(op)) return { op }
     const inputs = list(/All|Many|Each/.test(op) ? below(7) : 1, input)
     return { op, on: below(setup.services), inputs, pick: below(12), back: reaction(depth + 1) }
@@ -137,7 +148,7 @@ export const scheduleOf = (seed: number) => {
     quit: 1
   })
   const nextStoreEnd = weighted({
-    succeed: isRace ? 200 : pick(6, 40),
+    succeed: focus === "race" ? 200 : pick(6, 40),
     fail: 1,
     failAfter: 1,
     die: 1,
