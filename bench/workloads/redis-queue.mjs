@@ -1,5 +1,6 @@
 // All items go in, 500 at a time, and then all come out, 500 at a time, until the last is acknowledged and deleted.
-// The peers hand over one item a call, so each gets 500 handlers at once.
+// The peers hand over one item a call, so each gets many at once: BullMQ 50 and PersistedQueue 100, as both are
+// slower with 500.
 import assert from "node:assert/strict"
 import { OURS, range } from "../support/backend.mjs"
 
@@ -113,7 +114,7 @@ const persistedQueue = withEffect(
   async ({ handle, schema, size }) => {
     const { Effect } = await import("effect")
     const { PersistedQueue, Redis } = await import("effect/persistence")
-    const atOnce = { concurrency: BATCH, discard: true }
+    const atOnce = { concurrency: 100, discard: true }
     return Effect.map(PersistedQueue.make({ name: "items", schema }), (queue) => ({
       offer: (batch) => Effect.forEach(batch, (item) => queue.offer(item), atOnce),
       drain: Effect.forEach(range(size), () => queue.take((item) => Effect.sync(() => handle(item))), atOnce),
@@ -130,7 +131,7 @@ const bullMq = side(async ({ handle, redisUrl, size }) => {
   return {
     // The worker connects and closes outside the timed part.
     prepare: () => {
-      const options = { connection, concurrency: BATCH, autorun: false }
+      const options = { connection, concurrency: 50, autorun: false }
       worker = new Worker("items", async ({ data }) => void handle(data), options)
       return worker.waitUntilReady()
     },
