@@ -3,6 +3,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Schedule, Scope } from "effect"
 import { Batcher, Cache, Layers, Loader, Window } from "effect-batchloader"
 import { createLoader } from "effect-batchloader/promise"
+import { World } from "./model/world.ts"
 import { advance, backend, outcome, outcomeOf, range, settle, start, timers, together } from "./support/effect.ts"
 
 describe("a caller that calls back in as it is answered", () => {
@@ -128,6 +129,21 @@ it.effect("a store that changes the writes it is given does not keep their keys 
     expect(written).toEqual(["app:a", "app:a", "app:a"])
   })
 )
+
+it("a lower concurrency holds at once, wherever the fiber that starts batches has given way", () => {
+  for (const yieldAfter of range(12, 5)) {
+    const world = new World(yieldAfter)
+    const make = Batcher.sink({ run: () => Effect.never, maxSize: 1, concurrency: 50 })
+    const batcher = world.get(Scope.provide(make, Scope.makeUnsafe()))
+    world.get(batcher.pushAll(range(50)))
+    while (world.get(batcher.stats).running === 0) world.turn()
+    const { running } = world.get(batcher.stats)
+    world.get(batcher.setConcurrency(1))
+    world.settle()
+    expect(running).toBeLessThan(50)
+    expect(world.get(batcher.stats).running).toBe(running)
+  }
+})
 
 it("a signal that aborts in the middle of loadMany takes all its keys back", async () => {
   const controller = new AbortController()

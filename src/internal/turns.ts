@@ -40,6 +40,7 @@ export class Turns {
   readonly maxWait: number
   running = 0
   private readonly line = new List<Turn>()
+  private concurrency: number
   private readonly permits: Semaphore.Semaphore
   private readonly pace: Pace | undefined
   private admitting = false
@@ -57,7 +58,8 @@ export class Turns {
     this.timeout = millisOr(options.timeout, defaultTimeout)
     this.maxWait = millisOr(options.maxWait, defaultTimeout ?? Infinity)
     // A pause between one end and the next start means little unless the calls take turns.
-    this.permits = Semaphore.makeUnsafe(options.concurrency ?? (gap > 0 ? 1 : Infinity))
+    this.concurrency = options.concurrency ?? (gap > 0 ? 1 : Infinity)
+    this.permits = Semaphore.makeUnsafe(this.concurrency)
     this.pace = rate !== undefined || gap > 0 ? new Pace(rate, gap) : undefined
   }
 
@@ -95,6 +97,7 @@ export class Turns {
   /** Throws `InvalidOptions`. Lowering it interrupts nothing. */
   setConcurrency(concurrency: number): void {
     checkValue(this.label, "concurrency", aCount, concurrency)
+    this.concurrency = concurrency
     this.host.fork(this.permits.resize(concurrency))
   }
 
@@ -115,6 +118,8 @@ export class Turns {
 
   private admitNext(): Effect.Effect<unknown> {
     return Effect.flatMap(this.permits.take(1), () => {
+      // The fiber may have given way with the permit in hand, while the concurrency was lowered.
+      if (this.running >= this.concurrency) return Effect.andThen(this.permits.release(1), this.admitNext())
       const delay = this.line.size === 0 ? 0 : (this.pace?.delay(this.host.now()) ?? 0)
       const turn = delay > 0 ? undefined : this.line.shift()
       if (turn === undefined) {

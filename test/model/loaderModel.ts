@@ -212,6 +212,8 @@ export class LoaderModel extends Service {
     const failed = keys.filter((key) => this.explains(error, key, call, runsOf(key)))
     this.requireExplained(failed.length > 0, error, `#${call.id}`)
     if (failed.length === 0 || error === THROWN || /Closed|Overloaded/.test(reasonOf(error))) return
+    // A load that is made during a clear may be cancelled by it, with the error that others have had already.
+    if (reasonOf(error) === "Cancelled" && this.clearedAt === Infinity) return
     if (error.run) {
       const isNew = failed.some((key) => error.run.versions.get(key) >= call.before.get(key).floor)
       world.require(4, isNew, `#${call.id} got the error of a read from before an invalidation`)
