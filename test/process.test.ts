@@ -2,6 +2,7 @@ import { execFile } from "node:child_process"
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs"
 import { join } from "node:path"
 import { promisify } from "node:util"
+import { queryObjects } from "node:v8"
 import { Cache, Window } from "effect-batchloader"
 import { build } from "esbuild"
 import { afterAll, beforeAll, describe, expect, it } from "vitest"
@@ -55,7 +56,7 @@ describe.each(Object.entries(faces))("the %s face", (kind, face) => {
     expect(await linesOf("pending", kind)).toHaveLength(12)
   })
 
-  /** Uses a loader and forgets it. The loader holds its `run`, so that stands for all its parts. */
+  /** Uses a loader and forgets it. Its `run` lives for as long as it does. */
   const used = async (options, store?) => {
     const run = async (keys) => keys.map(String)
     const loader = face.loader({ name: "numbers", ...options, run }, store)
@@ -80,11 +81,24 @@ describe.each(Object.entries(faces))("the %s face", (kind, face) => {
     "a shared memory store": [{ cache }, Cache.memory()],
     "a shared Map": [{ cache }, new Map()],
     "a shared slow store": [{ cache }, Cache.adapter(slowStore())],
-    "a shared limiter": [{ limiter: face.limiter({ concurrency: 1, rate: { limit: 9, per: "1 hour" } }) }]
+    "a shared limiter": [{ limiter: face.limiter({ concurrency: 1, rate: { limit: 999, per: "1 hour" } }) }]
   }
   it.each(Object.keys(shared))("lets an unclosed loader be collected, with %s", async (title) => {
     const run = await used(...shared[title]).then((both) => both.run)
     expect(await isCollected(run)).toBe(true)
+  })
+
+  it("leaves no table of a forgotten loader in a shared store or limiter", async () => {
+    const [{ limiter }] = shared["a shared limiter"]
+    const mapsAfter = async (loaders) => {
+      for (const store of [shared["a shared memory store"][1], shared["a shared slow store"][1]]) {
+        for (let count = 0; count < loaders; count++) await used({ cache, limiter }, store)
+      }
+      await settle()
+      return queryObjects(Map)
+    }
+    const before = await mapsAfter(1)
+    expect((await mapsAfter(100)) - before).toBeLessThan(50)
   })
 
   it("keeps the run of a loader that is still held", async () => {
