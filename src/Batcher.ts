@@ -168,8 +168,8 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
   return withInside<Batcher<I, A, E>>(engine, {
     submit: (item) => waitFor((caller) => engine.join(item, caller)),
     submitAll: (items) => waitFor((caller) => gather(engine, items, caller, allOrFirstFailure)),
-    push: (item) => waitFor((caller) => engine.push([item], caller)),
-    pushAll: (items) => waitFor((caller) => engine.push(items, caller)),
+    push: (item) => waitFor((caller) => engine.push(item, caller)),
+    pushAll: (items) => waitFor((caller) => engine.pushAll(items, caller)),
     flush: waitFor((caller) => engine.flush(caller)),
     pause: Effect.sync(() => engine.pause()),
     resume: Effect.sync(() => engine.resume()),

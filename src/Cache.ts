@@ -74,11 +74,14 @@ export interface Lease {
   readonly lease: string
 }
 
-/** Synchronous access to a namespace. Times are milliseconds since 1970, and `get` may give an expired entry. */
+/**
+ * Synchronous access to a namespace. A key that is a number comes as that number, and not as its text. Times are
+ * milliseconds since 1970, and `get` may give an expired entry.
+ */
 export interface Immediate<V> {
-  get(key: string): Entry<V> | undefined
-  set(key: string, value: V, freshUntil: number, expiresAt: number): void
-  delete(key: string): void
+  get(key: string | number): Entry<V> | undefined
+  set(key: string | number, value: V, freshUntil: number, expiresAt: number): void
+  delete(key: string | number): void
   clear(): void
 }
 

@@ -9,7 +9,6 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import type * as Tracer from "effect/Tracer"
-import type { Link } from "./list.ts"
 
 /** What a caller waits on. */
 export interface Seat {
@@ -19,10 +18,9 @@ export interface Seat {
   readonly work?: object | undefined
 }
 
-export abstract class Caller<A, E> implements Link {
-  declare prev: this | undefined
-  declare next: this | undefined
-  /** Set by the work that the caller joins, for as long as it waits. */
+/** A backlog holds one or two of these for each key, so each field of a caller shows in the benchmarks. */
+export abstract class Caller<A, E> {
+  /** Set by the work that the caller joins, for as long as it waits. Busy subclasses define it, which is faster. */
   declare seat: Seat | undefined
 
   protected abstract answer(exit: Exit.Exit<A, E>): void
@@ -59,12 +57,15 @@ export abstract class Caller<A, E> implements Link {
 export type Join<A, E> = (caller: Caller<A, E>) => void
 
 class FiberCaller<A, E> extends Caller<A, E> {
-  override prev: this | undefined = undefined
-  override next: this | undefined = undefined
   override seat: Seat | undefined = undefined
-  readonly deferred = Deferred.makeUnsafe<A, E>()
+  private exit: Exit.Exit<A, E> | undefined = undefined
+  /** Made only for a caller that has to wait. */
+  private deferred: Deferred.Deferred<A, E> | undefined = undefined
 
-  constructor(private readonly waiting: Fiber.Fiber<unknown, unknown>) {
+  constructor(
+    private readonly waiting: Fiber.Fiber<unknown, unknown>,
+    private join: Join<A, E> | undefined
+  ) {
     super()
   }
 
@@ -72,25 +73,28 @@ class FiberCaller<A, E> extends Caller<A, E> {
     return this.waiting
   }
 
+  wait(): Effect.Effect<A, E> {
+    const { join } = this
+    this.join = undefined
+    join?.(this)
+    return this.exit ?? Deferred.await((this.deferred = Deferred.makeUnsafe()))
+  }
+
+  override leave(): undefined {
+    super.leave()
+  }
+
   protected answer(exit: Exit.Exit<A, E>): void {
-    Deferred.doneUnsafe(this.deferred, exit)
+    if (this.deferred === undefined) this.exit ??= exit
+    else Deferred.doneUnsafe(this.deferred, exit)
   }
 }
 
 /** Joins for the current fiber and waits. The cleanup is in place before the join, so no interruption can skip it. */
 export const waitFor = <A, E>(join: Join<A, E>): Effect.Effect<A, E> =>
   Effect.withFiber((fiber) => {
-    const caller = new FiberCaller<A, E>(fiber)
-    return Effect.onExitPrimitive(
-      Effect.suspend(() => {
-        join(caller)
-        return caller.deferred.effect ?? Deferred.await(caller.deferred)
-      }),
-      () => {
-        caller.leave()
-        return undefined
-      }
-    )
+    const caller = new FiberCaller(fiber, join)
+    return Effect.onExitPrimitive(Effect.suspend(caller.wait.bind(caller)), caller.leave.bind(caller))
   })
 
 /** Hands the answer to a function. */

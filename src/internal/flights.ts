@@ -5,18 +5,17 @@ import { Caller, type Seat } from "./caller.ts"
 import * as errors from "./errors.ts"
 import { isInside } from "./execution.ts"
 import type { KeyId } from "./key.ts"
-import { List } from "./list.ts"
 import { remembered } from "./remembered.ts"
 import type { BatchError } from "../Errors.ts"
 
 /** One execution for a key. It is a seat for its callers, and itself the one caller of the work that they share. */
 export class Flight<A, E> extends Caller<A, E | BatchError> implements Seat {
-  override prev: this | undefined = undefined
-  override next: this | undefined = undefined
   override seat: Seat | undefined = undefined
   /** Only `Flights` changes this. An outdated flight answers those it has; nobody joins it and nothing stores it. */
   state: "current" | "outdated" | "over" = "current"
-  private readonly callers = new List<Caller<A, E | BatchError>>()
+  /** Its callers, in order. Most flights have only one, and never need the set. */
+  private first: Caller<A, E | BatchError> | undefined = undefined
+  private others: Set<Caller<A, E | BatchError>> | undefined = undefined
 
   constructor(
     private readonly flights: Flights<A, E>,
@@ -31,18 +30,22 @@ export class Flight<A, E> extends Caller<A, E | BatchError> implements Seat {
   }
 
   add(caller: Caller<A, E | BatchError>): void {
-    if (this.callers.first?.adopt(caller) === true) return
-    this.callers.push(caller)
+    if (this.first?.adopt(caller) === true) return
+    if (this.first === undefined && this.others === undefined) this.first = caller
+    else (this.others ??= new Set()).add(caller)
     caller.seat = this
   }
 
   release(caller: Caller<A, E | BatchError>): void {
-    this.callers.remove(caller)
-    if (this.callers.size === 0 && this.state !== "over") this.abandon()
+    if (caller === this.first) this.first = undefined
+    else this.others?.delete(caller)
+    if (this.first === undefined && !this.others?.size && this.state !== "over") this.abandon()
   }
 
   override addSpans(spans: Set<Tracer.AnySpan>, most: number): void {
-    for (let caller = this.callers.first; caller !== undefined && spans.size < most; caller = caller.next) {
+    this.first?.addSpans(spans, most)
+    for (const caller of this.others ?? []) {
+      if (spans.size >= most) return
       caller.addSpans(spans, most)
     }
   }
@@ -50,7 +53,14 @@ export class Flight<A, E> extends Caller<A, E | BatchError> implements Seat {
   /** Answers all its callers. Whoever asks for the key from here on, even one of them, starts a new flight. */
   deliver(exit: Exit.Exit<A, E | BatchError>): void {
     this.flights.remove(this)
-    for (let caller = this.callers.shift(); caller !== undefined; caller = this.callers.shift()) caller.settle(exit)
+    const { first, others } = this
+    this.first = undefined
+    first?.settle(exit)
+    if (others === undefined) return
+    for (const caller of others) {
+      others.delete(caller)
+      caller.settle(exit)
+    }
   }
 
   protected answer(exit: Exit.Exit<A, E | BatchError>): void {
@@ -64,9 +74,17 @@ export class Flight<A, E> extends Caller<A, E | BatchError> implements Seat {
   }
 }
 
+/** How many finished flights a table may hold however few are current, so that a small one is seldom swept. */
+const SLACK = 64
+
 /** The flights of one service. */
 export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
-  private readonly current = new Map<KeyId, F>()
+  /**
+   * The latest flight of each key, current or not. A deletion from a large Map costs more than all else in a load, so
+   * flights that are no longer current stay until they are the majority, or until no flight is.
+   */
+  private latest = new Map<KeyId, F>()
+  private currentCount = 0
   private outdated: Map<KeyId, Set<Flight<A, E>>> | undefined = undefined
 
   /** @param group Holds this table whenever it has a current flight, and so keeps no idle service alive. */
@@ -76,17 +94,19 @@ export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
   ) {}
 
   get size(): number {
-    return this.current.size + (this.outdated?.size ?? 0)
+    return this.currentCount + (this.outdated?.size ?? 0)
   }
 
   get(id: KeyId): F | undefined {
-    return this.current.get(id)
+    const flight = this.latest.get(id)
+    return flight?.state === "current" ? flight : undefined
   }
 
   /** Makes a new flight the current one for its key, with its first caller. Its work is started afterwards. */
   open(flight: F, caller: Caller<A, E | BatchError>): F {
-    if (this.current.size === 0) this.group?.add(this)
-    this.current.set(flight.id, flight)
+    if (this.currentCount++ === 0) this.group?.add(this)
+    else if (this.latest.size > 2 * this.currentCount + SLACK) this.sweep()
+    this.latest.set(flight.id, flight)
     flight.add(caller)
     return flight
   }
@@ -102,19 +122,16 @@ export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
    * can join one of them afterwards, not even a caller that has just been answered and asks again.
    */
   takeAll(id?: KeyId): Array<Flight<A, E>> {
-    const current = id === undefined ? [...this.current.values()] : [this.current.get(id)]
     const outdated = id === undefined ? [...(this.outdated?.values() ?? [])] : [this.outdated?.get(id)]
-    const flights = [...outdated.flatMap((set) => [...(set ?? [])]), ...current].filter(
-      (flight) => flight !== undefined
-    )
+    const flights = [...outdated.flatMap((set) => [...(set ?? [])]), ...this.current(id)]
     for (const flight of flights) this.remove(flight)
     return flights
   }
 
   /** Outdates the flight for one key, or for all. With `"sent"`, one whose work has not begun is spared. */
   outdate(id: KeyId | undefined, which: "sent" | "any"): void {
-    for (const flight of id === undefined ? [...this.current.values()] : [this.current.get(id)]) {
-      if (flight === undefined || (which === "sent" && flight.isUnsent)) continue
+    for (const flight of this.current(id)) {
+      if (which === "sent" && flight.isUnsent) continue
       this.remove(flight)
       flight.state = "outdated"
       remembered((this.outdated ??= new Map()), flight.id, () => new Set<Flight<A, E>>()).add(flight)
@@ -122,15 +139,28 @@ export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
   }
 
   remove(flight: Flight<A, E>): void {
-    if (flight.state === "current") {
-      this.current.delete(flight.id)
-      if (this.current.size === 0) this.group?.delete(this)
+    if (flight.state === "current" && --this.currentCount === 0) {
+      this.latest.clear()
+      this.group?.delete(this)
     } else if (flight.state === "outdated") {
       const others = this.outdated?.get(flight.id)
       others?.delete(flight)
       if (others?.size === 0) this.outdated?.delete(flight.id)
     }
     flight.state = "over"
+  }
+
+  /** The current flight of one key, or those of all. */
+  private current(id: KeyId | undefined): Array<F> {
+    if (id === undefined) return [...this.sweep().values()]
+    const flight = this.get(id)
+    return flight === undefined ? [] : [flight]
+  }
+
+  private sweep(): Map<KeyId, F> {
+    const current = new Map<KeyId, F>()
+    for (const flight of this.latest.values()) if (flight.state === "current") current.set(flight.id, flight)
+    return (this.latest = current)
   }
 }
 

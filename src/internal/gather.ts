@@ -11,8 +11,6 @@ export interface Answering<I, A, E> {
 }
 
 class Slot<A, E> extends Caller<A, E> {
-  override prev: this | undefined = undefined
-  override next: this | undefined = undefined
   override seat: Seat | undefined = undefined
   exit: Exit.Exit<A, E> | undefined = undefined
 

@@ -86,3 +86,9 @@ export const idWithin = (label: string, partition: unknown, key: unknown): KeyId
 
 /** The id as a store sees it. */
 export const textOf = (id: KeyId): string => (typeof id === "number" ? `#${id}` : id)
+
+/** The inverse of `textOf`. */
+export const idIn = (text: string): KeyId => {
+  const number = text.charCodeAt(0) === HASH ? Number(text.slice(1)) : undefined
+  return number !== undefined && textOf(number) === text ? number : text
+}

@@ -16,8 +16,8 @@ export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> 
   withInside<Batcher<I, A>>(engine, {
     submit: (item, options) => promiseOf((caller) => engine.join(item, caller), options),
     submitAll: (items, options) => promiseOf((caller) => gather(engine, items, caller, allOrFirstFailure), options),
-    push: (item, options) => promiseOf((caller) => engine.push([item], caller), options),
-    pushAll: (items, options) => promiseOf((caller) => engine.push(items, caller), options),
+    push: (item, options) => promiseOf((caller) => engine.push(item, caller), options),
+    pushAll: (items, options) => promiseOf((caller) => engine.pushAll(items, caller), options),
     flush: (options) => promiseOf((caller) => engine.flush(caller), options),
     pause: () => engine.pause(),
     resume: () => engine.resume(),

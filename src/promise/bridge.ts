@@ -18,8 +18,6 @@ const DONE = Promise.resolve(undefined)
 
 /** A caller whose promise is made only once it has joined: by then it may have its answer, or share another's promise. */
 export class PromiseCaller<A> extends Caller<A, unknown> {
-  override prev: this | undefined = undefined
-  override next: this | undefined = undefined
   override seat: Seat | undefined = undefined
   private made: Promise<A> | undefined = undefined
   private resolve: ((value: A | Promise<A>) => void) | undefined = undefined

@@ -8,8 +8,10 @@ const asyncDispose: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.f
 /** Adds `close` and `await using` to a face. However often they are called, it closes once. */
 export const closeable = <F extends object>(face: F, closing: () => Effect.Effect<unknown>): F & Closeable => {
   let closed: Promise<void> | undefined
-  // The two fields are set on the next line. Copying the face instead would double the cost of building a loader.
+  // The two fields are set below. Copying the face instead would double the cost of building a loader.
   const whole = face as F & { close: () => Promise<void>; [Symbol.asyncDispose]: () => Promise<void> }
-  whole.close = whole[asyncDispose] = () => (closed ??= runPromise(closing()).then(() => undefined))
+  // V8 puts a closure that is written straight to a field in the old heap, where it would keep the whole loader alive.
+  const close = () => (closed ??= runPromise(closing()).then(() => undefined))
+  whole.close = whole[asyncDispose] = close
   return whole
 }

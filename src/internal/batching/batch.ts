@@ -44,7 +44,6 @@ export class Entry<I, A, E> implements Link, Seat {
 
   /** @param caller Unset for a pushed item. */
   constructor(
-    private readonly engine: { withdraw(entry: Entry<I, A, E>): void },
     readonly item: I,
     readonly caller: Caller<A, E | BatchError> | undefined
   ) {}
@@ -67,8 +66,9 @@ export class Entry<I, A, E> implements Link, Seat {
     return (this.extras ??= new Extras())
   }
 
+  /** An entry that is in no batch is about to get its outcome anyway. */
   release(): void {
-    this.engine.withdraw(this)
+    this.batch?.owner.withdraw(this)
   }
 }
 
@@ -80,6 +80,12 @@ export class Entry<I, A, E> implements Link, Seat {
  * - `resting`: its entries failed, and a `Recovery` holds them until they go again.
  */
 export type State = "open" | "due" | "running" | "ended" | "resting"
+
+/** The engine, as its batches see it. */
+export interface Owner<I, A, E> {
+  /** The entry's caller has left. */
+  withdraw(entry: Entry<I, A, E>): void
+}
 
 export class Batch<I, A, E> implements Link {
   prev: this | undefined = undefined
@@ -97,6 +103,7 @@ export class Batch<I, A, E> implements Link {
   recovery: Recovery<I, A, E> | undefined = undefined
 
   constructor(
+    readonly owner: Owner<I, A, E>,
     readonly partition: Partition,
     public state: State,
     readonly openedAt: number

@@ -1,13 +1,13 @@
 import type { Trigger } from "../../Batcher.ts"
 import type { Host } from "../host.ts"
 import { List } from "../list.ts"
-import { Batch, type Entry, NO_PARTITION } from "./batch.ts"
+import { Batch, type Entry, NO_PARTITION, type Owner } from "./batch.ts"
 import { Lanes } from "./lanes.ts"
 import type { Settings } from "./settings.ts"
 import { type OpenBatch, type Outlet, startWindow, type Timing } from "./window.ts"
 
 /** The engine, as its buffer sees it. */
-export interface Dispatcher<I, A, E> {
+export interface Dispatcher<I, A, E> extends Owner<I, A, E> {
   /** Starts what is due, now. */
   dispatch(): void
   /** Starts what is due, once the present caller has given way. */
@@ -52,7 +52,7 @@ export class Buffer<I, A, E> implements Outlet {
       this.seal(lane.filling, "weight")
     }
     const isFirst = lane.filling === undefined
-    const batch = (lane.filling ??= new Batch(entry.partition, "open", this.host.now()))
+    const batch = (lane.filling ??= new Batch(this.dispatcher, entry.partition, "open", this.host.now()))
     if (isFirst) this.open.push(batch)
     batch.add(entry)
     this.size++
@@ -96,7 +96,7 @@ export class Buffer<I, A, E> implements Outlet {
       this.discard(batch)
       return batch
     }
-    const single = new Batch<I, A, E>(batch.partition, "ended", batch.openedAt)
+    const single = new Batch(this.dispatcher, batch.partition, "ended", batch.openedAt)
     single.trigger = batch.trigger
     this.remove(entry, batch)
     single.add(entry)
@@ -116,7 +116,7 @@ export class Buffer<I, A, E> implements Outlet {
 
   heartbeat(): void {
     if (this.hasDue) return
-    const batch = new Batch<I, A, E>(NO_PARTITION, "due", this.host.now())
+    const batch = new Batch(this.dispatcher, NO_PARTITION, "due", this.host.now())
     batch.trigger = "heartbeat"
     this.enqueue(batch)
     this.dispatcher.dispatch()

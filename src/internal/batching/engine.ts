@@ -83,17 +83,19 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   /** Submits an item. Its caller gets its answer. */
   join(item: I, caller: Caller<A, E | BatchError>): void {
     if (this.closed !== undefined) caller.settle(this.closed)
-    else this.intake.submit(new Entry(this, item, caller), caller)
+    else this.intake.submit(new Entry(item, caller), caller)
   }
 
-  /** Pushes items. Their caller is settled once they are accepted. */
-  push(items: Iterable<I>, caller: Caller<void, BatchError>): void {
+  /** Pushes an item. Its caller is settled once it is accepted. */
+  push(item: I, caller: Caller<void, BatchError>): void {
+    if (this.closed !== undefined) caller.settle(this.closed)
+    else this.intake.push([this.pushed(item, caller)], caller)
+  }
+
+  pushAll(items: Iterable<I>, caller: Caller<void, BatchError>): void {
     if (this.closed !== undefined) return caller.settle(this.closed)
-    const entries = listOf(this.label, items, caller)?.map((item) => new Entry(this, item, undefined))
-    if (entries === undefined) return
-    const span = this.settings.meter?.traced === true ? caller.fiber?.cache.span : undefined
-    if (span !== undefined) for (const entry of entries) entry.extra().span = span
-    if (this.intake.push(entries, caller)) caller.settle(Exit.void)
+    const entries = listOf(this.label, items, caller)?.map((item) => this.pushed(item, caller))
+    if (entries !== undefined) this.intake.push(entries, caller)
   }
 
   flush(caller: Caller<Batcher.FlushResult, never>): void {
@@ -185,7 +187,6 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     this.fail(entries.map((entry) => [entry, cause]))
   }
 
-  /** The entry's caller has left. */
   withdraw(entry: Entry<I, A, E>): void {
     const batch = this.detach(entry)
     this.record(entry, "left")
@@ -222,6 +223,13 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
       this.dispatchScheduled = false
       this.dispatch()
     })
+  }
+
+  private pushed(item: I, pusher: Caller<void, BatchError>): Entry<I, A, E> {
+    const entry = new Entry<I, A, E>(item, undefined)
+    const span = this.settings.meter?.traced === true ? pusher.fiber?.cache.span : undefined
+    if (span !== undefined) entry.extra().span = span
+    return entry
   }
 
   private begin(turn: Turn): void {

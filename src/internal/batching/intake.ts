@@ -55,23 +55,19 @@ export class Intake<I, A, E> {
     else this.admit(entry)
   }
 
-  /** Returns true when the push is over and its caller is still to be told. With `"fail"`, all go in or none does. */
-  push(entries: ReadonlyArray<Entry<I, A, E>>, pusher: Caller<void, BatchError>): boolean {
+  /** With `"fail"`, all go in or none does. */
+  push(entries: ReadonlyArray<Entry<I, A, E>>, pusher: Caller<void, BatchError>): void {
     const { capacity, overflow } = this.settings
     if (overflow === "fail" && entries.length > 0 && this.engine.waiting + entries.length > capacity) {
-      pusher.settle(this.overload(entries.length))
-      return false
+      return pusher.settle(this.overload(entries.length))
     }
     let admitted = 0
     for (const entry of entries) {
-      if (this.mustWait()) {
-        this.block(entries, admitted, pusher, pusher)
-        return false
-      }
+      if (this.mustWait()) return this.block(entries, admitted, pusher, pusher)
       this.admit(entry)
       admitted++
     }
-    return true
+    pusher.settle(Exit.void)
   }
 
   /** Lets waiting producers in, in order, while there is room. */

@@ -11,7 +11,7 @@ export class Epoch implements Link {
   succeeded = 0
   failed = 0
   /** Set by the flush that ends the epoch. */
-  flushes: List<Caller<FlushResult, never>> | undefined = undefined
+  flushes: Set<Caller<FlushResult, never>> | undefined = undefined
 }
 
 export type Outcome = "succeeded" | "failed" | "left"
@@ -52,12 +52,12 @@ export class Ledger {
     const epoch = this.epochs.last
     if (epoch === undefined || this.pending === 0) return caller.settle(Exit.succeed({ succeeded: 0, failed: 0 }))
     const { failed, succeeded } = this.known
-    const flushes = (epoch.flushes ??= new List())
+    const flushes = (epoch.flushes ??= new Set())
     const relay = new Relay<FlushResult, never>(caller, (exit) =>
       caller.settle(Exit.map(exit, (all) => ({ succeeded: all.succeeded - succeeded, failed: all.failed - failed })))
     )
-    relay.seat = { release: () => flushes.remove(relay) }
-    flushes.push(relay)
+    relay.seat = { release: () => flushes.delete(relay) }
+    flushes.add(relay)
   }
 
   /** Settles the flushes whose items all have an outcome. */
@@ -69,7 +69,7 @@ export class Ledger {
       const { flushes } = epoch
       if (flushes === undefined) continue
       const all = Exit.succeed({ ...this.retired })
-      for (let flush = flushes.shift(); flush !== undefined; flush = flushes.shift()) flush.settle(all)
+      for (const flush of flushes) flush.settle(all)
     }
   }
 }

@@ -7,7 +7,7 @@ import type { Trigger } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
 import { hasReason, typedFailure } from "../errors.ts"
 import { remembered } from "../remembered.ts"
-import { Batch, type Entry } from "./batch.ts"
+import { Batch, type Entry, type Owner } from "./batch.ts"
 import type { Settings } from "./settings.ts"
 
 /** Starts a fresh run of a retry schedule. Each step gives the milliseconds to wait, or `undefined` to give up. */
@@ -24,7 +24,7 @@ export interface Setback<I, A, E> {
 }
 
 /** The engine, as a recovery sees it. */
-export interface Resender<I, A, E> {
+export interface Resender<I, A, E> extends Owner<I, A, E> {
   /** Queues a batch that holds entries taken from a resting one. */
   resend(batch: Batch<I, A, E>): void
   fail(failures: Setback<I, A, E>["failures"]): void
@@ -58,7 +58,7 @@ export class Recovery<I, A, E> {
     private readonly engine: Resender<I, A, E>,
     failed: Batch<I, A, E>
   ) {
-    this.resting = new Batch(failed.partition, "resting", failed.openedAt)
+    this.resting = new Batch(engine, failed.partition, "resting", failed.openedAt)
     this.resting.recovery = this
   }
 
@@ -194,7 +194,7 @@ export class Recovery<I, A, E> {
   /** Sends those of `entries` that are still wanted. */
   private send(entries: Array<Entry<I, A, E>>, trigger: Trigger, attempt: number): Effect.Effect<Setback<I, A, E>> {
     return Effect.suspend(() => {
-      const batch = new Batch<I, A, E>(this.resting.partition, "due", this.settings.host.now())
+      const batch = new Batch(this.engine, this.resting.partition, "due", this.settings.host.now())
       batch.trigger = trigger
       batch.attempt = attempt
       batch.recovery = this

@@ -72,7 +72,7 @@ export class CachedLoads<K, V, E> {
   private peek(id: KeyId): Cache.Entry<V> | undefined {
     const { namespace } = this
     try {
-      return namespace.immediate === undefined ? namespace.peek?.(textOf(id)) : namespace.immediate.get(textOf(id))
+      return namespace.immediate === undefined ? namespace.peek?.(textOf(id)) : namespace.immediate.get(id)
     } catch (defect) {
       this.keeper.complain("the cache store failed", defect)
       return undefined
@@ -168,7 +168,7 @@ export class CachedLoads<K, V, E> {
   }
 
   private rememberedFailure(id: KeyId): Cause.Cause<E> | undefined {
-    const failure = this.policy.errorTtl > 0 ? this.shared.failures?.get(textOf(id)) : undefined
+    const failure = this.policy.errorTtl > 0 ? this.shared.failures?.get(id) : undefined
     // Loaders that share a name fail in the same ways, as they hold the same values.
     return failure !== undefined && this.isWithin(failure, 0) ? (failure.value as Cause.Cause<E>) : undefined
   }

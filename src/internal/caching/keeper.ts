@@ -60,7 +60,7 @@ export class Keeper<V> {
       fill.deliver(exit)
     }
     if (change === undefined) done(false)
-    else if (this.writer === undefined) done(this.applyNow(change) === undefined)
+    else if (this.writer === undefined) done(this.applyNow(id, change) === undefined)
     else if (this.writer.isChanging(change.key) || this.shared.health.isResting(this.host)) done(false)
     else this.writer.fill(change, done)
   }
@@ -99,23 +99,23 @@ export class Keeper<V> {
     const outdate = () => {
       shared.outdate(id, which)
       if (id === undefined) shared.failures?.clear()
-      else shared.failures?.delete(textOf(id))
+      else shared.failures?.delete(id)
     }
     outdate()
     if (writer !== undefined) return change === undefined ? writer.clear(outdate) : writer.change(change, outdate)
-    const error = this.applyNow(change)
+    const error = this.applyNow(id, change)
     return error === undefined ? Effect.void : Effect.fail(error)
   }
 
-  private applyNow(change: Change<V> | undefined): CacheError | undefined {
+  private applyNow(id: KeyId | undefined, change: Change<V> | undefined): CacheError | undefined {
     const { immediate } = this.namespace
     try {
-      if (change === undefined) immediate?.clear()
-      else if (change.kind !== "write") immediate?.delete(change.key)
+      if (id === undefined || change === undefined) immediate?.clear()
+      else if (change.kind !== "write") immediate?.delete(id)
       else {
-        const { grace = 0, key, ttl = Infinity, value } = change
+        const { grace = 0, ttl = Infinity, value } = change
         const freshUntil = ttl === Infinity ? ttl : this.host.clock.currentTimeMillisUnsafe() + ttl
-        immediate?.set(key, value, freshUntil, freshUntil + grace)
+        immediate?.set(id, value, freshUntil, freshUntil + grace)
       }
       return undefined
     } catch (cause) {
@@ -145,6 +145,6 @@ export class Keeper<V> {
     const { errorTtl } = this.policy
     const failure = errorTtl > 0 ? typedFailure(cause) : undefined
     if (failure === undefined || failure.error instanceof BatchError) return
-    this.shared.rememberFailure(textOf(id), cause, this.host.clock.currentTimeMillisUnsafe() + errorTtl)
+    this.shared.rememberFailure(id, cause, this.host.clock.currentTimeMillisUnsafe() + errorTtl)
   }
 }

@@ -1,9 +1,10 @@
 import type * as Cache from "../../Cache.ts"
+import type { KeyId } from "../key.ts"
 import { type Link, List } from "../list.ts"
 
 interface Node<V> extends Link, Cache.Entry<V> {
-  readonly owner: Map<string, Node<V>>
-  readonly key: string
+  readonly owner: Map<KeyId, Node<V>>
+  readonly key: KeyId
   readonly expiresAt: number
 }
 
@@ -20,14 +21,14 @@ export class Lru {
 }
 
 export class Section<V> implements Cache.Immediate<V> {
-  private readonly nodes = new Map<string, Node<V>>()
+  private readonly nodes = new Map<KeyId, Node<V>>()
 
   constructor(
     private readonly byAge: List<Node<unknown>>,
     private readonly capacity: number
   ) {}
 
-  get(key: string): (Cache.Entry<V> & { readonly expiresAt: number }) | undefined {
+  get(key: KeyId): (Cache.Entry<V> & { readonly expiresAt: number }) | undefined {
     const node = this.nodes.get(key)
     if (node !== undefined && node !== this.byAge.last) {
       this.byAge.remove(node)
@@ -36,7 +37,7 @@ export class Section<V> implements Cache.Immediate<V> {
     return node
   }
 
-  set(key: string, value: V, freshUntil: number, expiresAt: number): void {
+  set(key: KeyId, value: V, freshUntil: number, expiresAt: number): void {
     const replaced = this.nodes.get(key)
     if (replaced !== undefined) this.byAge.remove(replaced)
     const node: Node<V> = { prev: undefined, next: undefined, owner: this.nodes, key, value, freshUntil, expiresAt }
@@ -46,7 +47,7 @@ export class Section<V> implements Cache.Immediate<V> {
     evicted?.owner.delete(evicted.key)
   }
 
-  delete(key: string): void {
+  delete(key: KeyId): void {
     const node = this.nodes.get(key)
     if (node === undefined) return
     this.nodes.delete(key)

@@ -1,6 +1,7 @@
 /** The stores that live in this process's memory. */
 import * as Effect from "effect/Effect"
 import type * as Cache from "../../Cache.ts"
+import { idIn } from "../key.ts"
 import { aCount, check, table } from "../options.ts"
 import { remembered } from "../remembered.ts"
 import { Lru } from "./lru.ts"
@@ -20,7 +21,7 @@ const makeNamespace = <V>(lru: Lru): Cache.Namespace<V> => {
     read: (keys) =>
       atNow((now) =>
         keys.map((key) => {
-          const held = section.get(key)
+          const held = section.get(idIn(key))
           if (held === undefined || held.expiresAt <= now) return {}
           return { entry: { value: held.value, freshUntil: held.freshUntil } }
         })
@@ -28,9 +29,9 @@ const makeNamespace = <V>(lru: Lru): Cache.Namespace<V> => {
     write: (writes) =>
       atNow((now) => {
         for (const { grace = 0, key, ttl = Infinity, value } of writes)
-          section.set(key, value, now + ttl, now + ttl + grace)
+          section.set(idIn(key), value, now + ttl, now + ttl + grace)
       }),
-    remove: (keys) => Effect.sync(() => keys.forEach((key) => section.delete(key))),
+    remove: (keys) => Effect.sync(() => keys.forEach((key) => section.delete(idIn(key)))),
     clear: Effect.sync(() => section.clear())
   }
 }

@@ -25,9 +25,9 @@ export class Shared {
 
   constructor(readonly health: Health) {}
 
-  rememberFailure(key: string, cause: Cause.Cause<unknown>, until: number): void {
+  rememberFailure(id: KeyId, cause: Cause.Cause<unknown>, until: number): void {
     this.failures ??= new Lru(DEFAULT_CAPACITY).section()
-    this.failures.set(key, cause, until, until)
+    this.failures.set(id, cause, until, until)
   }
 
   outdate(id: KeyId | undefined, which: "sent" | "any"): void {
