@@ -1,8 +1,12 @@
-// npm run bench -- [workload or report …] [--quick] [--side label] [--profile cpu|heap] [--write]
-import { readdirSync } from "node:fs"
+// npm run bench -- [report or workload …] [--quick] [--side label] [--profile cpu|heap] [--write]
+import { execSync } from "node:child_process"
+import { readFileSync, writeFileSync } from "node:fs"
+import { availableParallelism, cpus, totalmem } from "node:os"
 import { parseArgs } from "node:util"
-import { hasRedis, startRedis } from "../test/support/redis-server.mjs"
-import { measure } from "./measure.mjs"
+import { workloads } from "./workloads.mjs"
+
+const PAGE = "docs/performance.md"
+const REPORTS = ["speed", "growth", "backpressure", "size"]
 
 const { positionals, values: flags } = parseArgs({
   allowPositionals: true,
@@ -13,21 +17,45 @@ const { positionals, values: flags } = parseArgs({
     write: { type: "boolean" }
   }
 })
-const effort = flags.quick ? { launches: 1, warmUps: 3, rounds: 7 } : { launches: 3, warmUps: 4, rounds: 7 }
-const names = readdirSync(new URL("./workloads", import.meta.url)).map((file) => file.replace(".mjs", ""))
-for (const name of positionals.length > 0 ? positionals : names) {
-  const { default: workload } = await import(`./workloads/${name}.mjs`)
-  if (workload.needsRedis && !hasRedis()) continue
-  const redis = workload.needsRedis ? await startRedis() : undefined
-  const nodeFlags = flags.profile ? [`--${flags.profile}-prof`] : []
-  const labels = flags.side ?? Object.keys(workload.sides)
-  const sides = await measure({ name, labels, size: workload.size, redisUrl: redis?.url, nodeFlags, ...effort })
-  await redis?.stop()
-  console.log(workload.title)
-  for (const [label, { high, low, median }] of Object.entries(sides))
-    console.log(`  ${label}: ${median.toFixed(0)} (${low.toFixed(0)}–${high.toFixed(0)})`)
-  for (const { atMost, ours, peer } of workload.targets ?? []) {
-    if (sides[ours] && sides[peer])
-      console.log(`  ${ours} ÷ ${peer} = ${(sides[ours].median / sides[peer].median).toFixed(2)}, target ${atMost}`)
-  }
+
+const refuse = (message) => {
+  console.error(message)
+  process.exit(2)
 }
+
+const choices = [...REPORTS, ...workloads.map(({ name }) => name)]
+const unknown = positionals.find((name) => !choices.includes(name))
+if (unknown !== undefined) refuse(`There is no benchmark ${unknown}. There are: ${choices.join(", ")}`)
+const named = workloads.filter(({ name }) => positionals.includes(name))
+if (flags.write && (named.length > 0 || flags.quick || flags.side || flags.profile)) {
+  refuse("--write records whole reports alone: leave out workloads, --quick, --side and --profile")
+}
+
+const asked = REPORTS.filter((name) => positionals.includes(name))
+const reports = asked.length > 0 ? asked : named.length > 0 ? ["speed"] : REPORTS
+
+/** Replaces what stands between `<!-- name -->` and the next `<!-- end -->`. */
+const record = (name, text) => {
+  const place = new RegExp(`(?<=<!-- ${name} -->).*?(?=<!-- end -->)`, "s")
+  const page = readFileSync(PAGE, "utf8")
+  if (!place.test(page)) refuse(`${PAGE} has no place for ${name}`)
+  writeFileSync(
+    PAGE,
+    page.replace(place, () => `\n\n${text}\n\n`)
+  )
+}
+
+const machine =
+  `${cpus()[0]?.model.trim()}, ${availableParallelism()} cores, ${Math.round(totalmem() / 2 ** 30)} GiB; ` +
+  `${process.platform} ${process.arch}; Node ${process.versions.node}.`
+
+console.log(machine)
+for (const name of reports) {
+  const { default: report } = await import(`./reports/${name}.mjs`)
+  const { chart, tables } = await report(named.length > 0 ? named : workloads, flags)
+  for (const text of Object.values(tables)) console.log(`\n${text}`)
+  if (!flags.write) continue
+  for (const [place, text] of Object.entries({ ...tables, machine })) record(place, text)
+  if (chart !== undefined) writeFileSync("docs/performance.svg", chart)
+}
+if (flags.write) execSync(`npx oxfmt ${PAGE}`)

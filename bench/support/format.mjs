@@ -1,0 +1,12 @@
+/** A Markdown table, padded so that it reads well in a terminal too. */
+export const table = (header, rows) => {
+  const widths = header.map((_, column) => Math.max(3, ...[header, ...rows].map((row) => row[column].length)))
+  const line = (cells) => `| ${cells.map((cell, column) => cell.padEnd(widths[column])).join(" | ")} |`
+  return [header, widths.map((width) => "-".repeat(width)), ...rows].map(line).join("\n")
+}
+
+/** Three significant digits. */
+export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 })
+
+export const verdict = (value, atMost) =>
+  value <= atMost ? "met" : `**missed** by ${Math.ceil((value / atMost - 1) * 100)}%`
