@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
 import { aCount, aFunction, aPositiveNumber, check, checkValue, invalid, ruleWhere, table } from "./internal/options.ts"
+import { streamOf } from "./internal/streamOf.ts"
 
 /** How items are weighed. `Answer` is a number from 0, or a promise or an Effect of one. */
 export interface Weight<I, Answer = number> {
@@ -154,17 +155,6 @@ export const byWeightAsync = <I>(
       yield* scale.end()
     }
   }
-}
-
-/** `Stream.fromIterable` alone would read thousands of items ahead, and leave its iterator open. */
-const streamOf = <I>(items: Iterable<I>): Stream.Stream<I> => {
-  function* open() {
-    yield* items
-  }
-  return Effect.acquireRelease(Effect.sync(open), (iterator) => Effect.sync(() => iterator.return())).pipe(
-    Effect.map((iterator) => Stream.fromIterable(iterator, { chunkSize: 1 })),
-    Stream.unwrap
-  )
 }
 
 /** `byWeight` for a weigher that is an Effect. Items are weighed one at a time. A bad argument is a defect. */

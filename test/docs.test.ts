@@ -15,7 +15,9 @@ const pages = ["README.md", "CONTRIBUTING.md", ...pagesIn("docs"), ...pagesIn("e
 const blocks = pages.flatMap(({ path, text }) =>
   [...text.matchAll(/^ *```(\w*)\n(.*?)^ *```$/gms)].map(({ 1: language, 2: code, index }) => {
     const name = `${path}:${text.slice(0, index).split("\n").length}`
-    return { name, language, code, file: resolve(FOLDER, `${name.replaceAll(/\W/g, "-")}.ts`) }
+    // A block that begins with a file's name can be imported by another.
+    const file = code.match(/^\/\/ (\w+\.ts)\n/)?.[1] ?? `${name.replaceAll(/\W/g, "-")}.ts`
+    return { name, language, code, file: resolve(FOLDER, file) }
   })
 )
 const samples = blocks.filter(({ language }) => language === "ts")

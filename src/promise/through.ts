@@ -4,6 +4,7 @@ import type { ThroughOptions } from "../Batcher.ts"
 import { Engine } from "../internal/batching/engine.ts"
 import { through as streamThrough } from "../internal/batching/through.ts"
 import { insideOf } from "../internal/insides.ts"
+import { streamOf } from "../internal/streamOf.ts"
 import type { Batcher } from "./types.ts"
 
 /**
@@ -19,6 +20,6 @@ export const through = <I, A>(
   const items =
     Symbol.asyncIterator in source
       ? Stream.fromAsyncIterable(source, identity)
-      : Stream.fromIterable(source, { chunkSize: 1 })
+      : streamOf(source)
   return Stream.toAsyncIterable(streamThrough(items, engine, options))
 }
