@@ -84,3 +84,20 @@ it("Promise code runs sync and async iterables through a batcher, and gets its o
   }
   expect(calls[0]).toEqual([0, 1, 2])
 })
+
+it("Promise code that stops early closes its generator, sync or async", async () => {
+  await using batcher = createBatcher({ maxSize: 2, run: (items) => items })
+  const closed = []
+  function* endless(name) {
+    try {
+      for (;;) yield 1
+    } finally {
+      closed.push(name)
+    }
+  }
+  async function* slowly() {
+    yield* endless("async")
+  }
+  for (const source of [endless("sync"), slowly()]) for await (const _ of through(batcher, source)) break
+  expect(closed).toEqual(["sync", "async"])
+})
