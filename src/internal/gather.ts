@@ -29,13 +29,18 @@ class Slot<A, E> extends Caller<A, E> {
 }
 
 class Gathering<A, E> implements Seat {
-  readonly slots: Array<Slot<A, E>> = []
+  readonly slots: Array<Slot<A, E>>
+  /** One more than the slots with no exit, until all have joined. */
+  private missing: number
 
   constructor(
     readonly caller: Caller<never, never>,
-    private missing: number,
+    count: number,
     private readonly done: (exits: Array<Exit.Exit<A, E>>) => void
-  ) {}
+  ) {
+    this.slots = Array<Slot<A, E>>(count)
+    this.missing = count + 1
+  }
 
   countDown(): void {
     // Every slot has its exit once none is missing.
@@ -44,7 +49,8 @@ class Gathering<A, E> implements Seat {
 
   release(): void {
     this.missing = Infinity
-    for (const slot of this.slots) slot.leave()
+    // This skips the holes where inputs have yet to join.
+    this.slots.forEach((slot) => slot.leave())
   }
 }
 
@@ -70,12 +76,12 @@ export const gather = <I, A, E, B, E2>(
 ): void => {
   const list = listOf(service.label, inputs, caller)
   if (list === undefined) return
-  const gathering = new Gathering<A, E>(caller, list.length + 1, (exits) => caller.settle(combine(exits)))
+  const gathering = new Gathering<A, E>(caller, list.length, (exits) => caller.settle(combine(exits)))
   caller.seat = gathering
-  for (const input of list) {
-    const slot = new Slot(gathering)
-    gathering.slots.push(slot)
-    service.join(input, slot)
+  for (let index = 0; index < list.length; index++) {
+    const slot = (gathering.slots[index] = new Slot(gathering))
+    // The index is within the list.
+    service.join(list[index]!, slot)
     // User code that ran during the join may have made the caller leave.
     if (caller.seat !== gathering) return slot.leave()
   }
@@ -84,10 +90,7 @@ export const gather = <I, A, E, B, E2>(
 
 /** All the values, or the first failure in input order. */
 export const allOrFirstFailure = <A, E>(exits: Array<Exit.Exit<A, E>>): Exit.Exit<Array<A>, E> => {
-  const values: Array<A> = []
-  for (const exit of exits) {
-    if (exit._tag === "Failure") return Exit.failCause(exit.cause)
-    values.push(exit.value)
-  }
-  return Exit.succeed(values)
+  const failure = exits.find(Exit.isFailure)
+  // With no failure, all are successes.
+  return failure ? Exit.failCause(failure.cause) : Exit.succeed(exits.map((exit) => (exit as Exit.Success<A>).value))
 }

@@ -46,8 +46,8 @@ export class List<T extends Link> {
   }
 
   toArray(): Array<T> {
-    const nodes: Array<T> = []
-    for (let node = this.first; node !== undefined; node = node.next) nodes.push(node)
+    const nodes = Array<T>(this.size)
+    for (let node = this.first, index = 0; node !== undefined; node = node.next) nodes[index++] = node
     return nodes
   }
 }

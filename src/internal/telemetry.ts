@@ -69,12 +69,12 @@ export class Meter {
   count(counter: Counter, by: number): void {
     this.counts[counter] += by
     this.hasCounts = true
-    this.publishSoon()
+    if (!this.scheduled) this.publishSoon()
   }
 
   addWaiting(items: number): void {
     this.waiting += items
-    this.publishSoon()
+    if (!this.scheduled) this.publishSoon()
   }
 
   batchStarted(size: number, waitedMillis: number): void {
@@ -92,7 +92,6 @@ export class Meter {
   }
 
   private publishSoon(): void {
-    if (this.scheduled) return
     this.scheduled = true
     this.host.nextTurn(() => {
       this.scheduled = false

@@ -6,7 +6,7 @@ import { cleared, labelOf } from "../internal/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/gather.ts"
 import { withInside } from "../internal/insides.ts"
 import { check, table, type Table } from "../internal/options.ts"
-import { promiseHost, promiseOf } from "./bridge.ts"
+import { method, promiseHost, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { Batcher, BatcherOptions, Closeable, FoldOptions, SinkOptions, Tuning } from "./types.ts"
 import { callOf, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
@@ -14,10 +14,10 @@ import { callOf, positionalRun, promiseBatchRules, promiseWiring } from "./wirin
 /** The Promise face of a batcher, whoever built it. */
 export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> =>
   withInside<Batcher<I, A>>(engine, {
-    submit: (item, options) => promiseOf((caller) => engine.join(item, caller), options),
-    submitAll: (items, options) => promiseOf((caller) => gather(engine, items, caller, allOrFirstFailure), options),
-    push: (item, options) => promiseOf((caller) => engine.push(item, caller), options),
-    pushAll: (items, options) => promiseOf((caller) => engine.pushAll(items, caller), options),
+    submit: method((caller, item) => engine.join(item, caller)),
+    submitAll: method((caller, items) => gather(engine, items, caller, allOrFirstFailure)),
+    push: method((caller, item) => engine.push(item, caller)),
+    pushAll: method((caller, items) => engine.pushAll(items, caller)),
     flush: (options) => promiseOf((caller) => engine.flush(caller), options),
     pause: () => engine.pause(),
     resume: () => engine.resume(),

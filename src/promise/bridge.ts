@@ -14,6 +14,8 @@ import type { CallOptions } from "./types.ts"
 /** The place of every service that Promise code builds: Effect's default clock, scheduler and logger. */
 export const promiseHost = new Host(Context.empty(), "promises")
 
+type JoinWith<I, A> = (caller: Caller<A, unknown>, input: I) => void
+
 const DONE = Promise.resolve(undefined)
 
 /** A caller whose promise is made only once it has joined: by then it may have its answer, or share another's promise. */
@@ -23,9 +25,7 @@ export class PromiseCaller<A> extends Caller<A, unknown> {
   private resolve: ((value: A | Promise<A>) => void) | undefined = undefined
 
   get promise(): Promise<A> {
-    return (this.made ??= new Promise((resolve) => {
-      this.resolve = resolve
-    }))
+    return (this.made ??= this.pending())
   }
 
   override adopt(other: Caller<A, unknown>): boolean {
@@ -39,6 +39,12 @@ export class PromiseCaller<A> extends Caller<A, unknown> {
     if (this.resolve !== undefined) this.resolve(outcome)
     // `A` includes `undefined` when that is the outcome.
     else this.made = outcome === undefined ? (DONE as Promise<A>) : Promise.resolve(outcome)
+  }
+
+  private pending(): Promise<A> {
+    return new Promise((resolve) => {
+      this.resolve = resolve
+    })
   }
 }
 
@@ -86,27 +92,34 @@ class AbortableCaller<A> extends Caller<A, unknown> {
 }
 
 /** The signal among a call's options. `ids.map(users.load)` passes an index in their place, which has none. */
-export const signalOf = (options: CallOptions | number | undefined): AbortSignal | undefined =>
+const signalOf = (options: CallOptions | number | undefined): AbortSignal | undefined =>
   typeof options === "object" ? (options?.signal ?? undefined) : undefined
 
-/** Joins some work for Promise code. When the signal aborts, the caller leaves, and rejects with its reason. */
-export const promiseOf = <A>(join: Join<A, unknown>, options?: CallOptions | number): Promise<A> => {
-  const signal = signalOf(options)
-  if (signal === undefined) {
-    const caller = new PromiseCaller<A>()
-    join(caller)
-    return caller.promise
-  }
-  return new Promise((resolve, reject) => {
+const abortably = <I, A>(join: JoinWith<I, A>, input: I, signal: AbortSignal): Promise<A> =>
+  new Promise((resolve, reject) => {
     if (typeof signal.addEventListener !== "function")
       throw invalid("A call", "signal", "something else", "an AbortSignal")
     if (signal.aborted) return reject(signal.reason)
     const caller = new AbortableCaller(signal, resolve, reject)
-    join(caller)
+    join(caller, input)
     // User code that ran during the join may have aborted it, before it had a seat to leave.
     if (signal.aborted) caller.leave()
   })
-}
+
+/** A method for Promise code, which joins some work. When its signal aborts, the caller leaves and rejects with the reason. */
+export const method =
+  <I, A>(join: JoinWith<I, A>) =>
+  (input: I, options?: CallOptions | number): Promise<A> => {
+    const signal = signalOf(options)
+    if (signal !== undefined) return abortably(join, input, signal)
+    const caller = new PromiseCaller<A>()
+    join(caller, input)
+    return caller.promise
+  }
+
+/** One call of a `method` that has no input. */
+export const promiseOf = <A>(join: Join<A, unknown>, options?: CallOptions | number): Promise<A> =>
+  method<void, A>(join)(undefined, options)
 
 /** Settles the caller with the fiber's exit, and interrupts the fiber if the caller leaves. */
 export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, caller: Caller<A, unknown>): void => {

@@ -1,6 +1,6 @@
 import { Deduper } from "../internal/deduper.ts"
 import { cleared } from "../internal/errors.ts"
-import { Abortable, attempt, promiseHost, promiseOf } from "./bridge.ts"
+import { Abortable, attempt, method, promiseHost } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { Closeable, Dedupe, DedupeOptions } from "./types.ts"
 
@@ -12,7 +12,7 @@ export const createDedupe = <I, A>(options: DedupeOptions<I, A>): Dedupe<I, A> &
   })
   return closeable<Dedupe<I, A>>(
     {
-      call: (input, callOptions) => promiseOf((caller) => deduper.join(input, caller), callOptions),
+      call: method((caller, input) => deduper.join(input, caller)),
       forget: (input) => deduper.forget(input),
       extend: (input) => deduper.extend(input),
       clear: () => deduper.cancel(cleared(deduper.label)),

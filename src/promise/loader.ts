@@ -13,7 +13,7 @@ import * as kinds from "../internal/loading/kinds.ts"
 import { check, ruleWhere, type Table } from "../internal/options.ts"
 import { remembered } from "../internal/remembered.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
-import { PromiseCaller, promiseHost, promiseOf, runPromise, signalOf } from "./bridge.ts"
+import { method, promiseHost, runPromise } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { Closeable, EachLoaderOptions, Loader, LoaderOptions, LoaderTuning, RowLoaderOptions } from "./types.ts"
 import { callOf, isError, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
@@ -29,14 +29,9 @@ const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
 
 /** The Promise face of a loader, whoever built it. */
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
-  load: (key, options) => {
-    if (signalOf(options) !== undefined) return promiseOf((caller) => core.join(key, caller), options)
-    const caller = new PromiseCaller<V>()
-    core.join(key, caller)
-    return caller.promise
-  },
-  loadMany: (keys, options) => promiseOf((caller) => gather(core, keys, caller, allOrFirstFailure), options),
-  loadEach: (keys, options) => promiseOf((caller) => gather(core, keys, caller, eachSettled), options),
+  load: method((caller, key) => core.join(key, caller)),
+  loadMany: method((caller, keys) => gather(core, keys, caller, allOrFirstFailure)),
+  loadEach: method((caller, keys) => gather(core, keys, caller, eachSettled)),
   prime: (key, value, options) => runPromise(core.prime(key, value), options),
   complete: (key, answer) => core.complete(key, isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)),
   invalidate: (key, options) => runPromise(core.invalidate(key), options),

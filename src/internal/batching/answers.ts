@@ -20,6 +20,12 @@ export class Failed<out E> {
 /** How a call of `run` ended: with an exit for each item, or failed as a whole. */
 export type Answers<A, E> = Exit.Exit<Array<Exit.Exit<A, E>>, E | BatchError>
 
+const exitOf = <A, E>(answer: A | Failed<E>): Exit.Exit<A, E> => {
+  if (answer instanceof Failed) return Exit.failCause(answer.cause)
+  // A sink answers `undefined` for every item, and they share one exit.
+  return answer === undefined ? (Exit.void as Exit.Exit<A>) : Exit.succeed(answer)
+}
+
 /** One exit for each item. They are a copy, so `run` may reuse its array. */
 export const exitsOf = <A, E>(
   label: string,
@@ -28,11 +34,8 @@ export const exitsOf = <A, E>(
 ): Answers<A, E> => {
   const received: unknown = answers
   if (!Array.isArray(received) || received.length !== expected) return Exit.fail(badResult(label, expected, answers))
-  const exits: Array<Exit.Exit<A, E>> = []
-  for (const answer of answers) {
-    exits.push(answer instanceof Failed ? Exit.failCause(answer.cause) : Exit.succeed(answer))
-  }
-  return Exit.succeed(exits)
+  // Spreading turns a hole into `undefined`, which `map` would skip.
+  return Exit.succeed([...answers].map(exitOf))
 }
 
 /** A function of the user's that `run` is built on. */
