@@ -142,7 +142,7 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   const core = buildLoader(host, label, options, kind, wiring, store)
   yield* Effect.addFinalizer(() => core.close())
   return withInside<Loader<K, V, E>>(core, {
-    load: (key) => waitFor((caller) => core.join(key, caller)),
+    load: (key) => core.load(key),
     loadMany: (keys) => waitFor((caller) => gather(core, keys, caller, allOrFirstFailure)),
     loadEach: (keys) => waitFor((caller) => gather(core, keys, caller, eachAsResult)),
     prime: (key, value) => core.prime(key, value),

@@ -90,12 +90,14 @@ class FiberCaller<A, E> extends Caller<A, E> {
   }
 }
 
-/** Joins for the current fiber and waits. The cleanup is in place before the join, so no interruption can skip it. */
-export const waitFor = <A, E>(join: Join<A, E>): Effect.Effect<A, E> =>
-  Effect.withFiber((fiber) => {
-    const caller = new FiberCaller(fiber, join)
-    return Effect.onExitPrimitive(Effect.suspend(caller.wait.bind(caller)), caller.leave.bind(caller))
-  })
+/** Joins for `fiber`, which must run the result. The cleanup is in place before the join, so no interruption can skip it. */
+export const waitAs = <A, E>(fiber: Fiber.Fiber<unknown, unknown>, join: Join<A, E>): Effect.Effect<A, E> => {
+  const caller = new FiberCaller(fiber, join)
+  return Effect.onExitPrimitive(Effect.suspend(caller.wait.bind(caller)), caller.leave.bind(caller))
+}
+
+/** Joins for the current fiber and waits. */
+export const waitFor = <A, E>(join: Join<A, E>): Effect.Effect<A, E> => Effect.withFiber((fiber) => waitAs(fiber, join))
 
 /** Hands the answer to a function. */
 export class Callback<A, E> extends Caller<A, E> {

@@ -23,7 +23,12 @@ export class Lane<I, A, E> {
 export class Lanes<I, A, E> {
   dueCount = 0
   private readonly lanes = new Map<KeyId, Lane<I, A, E>>()
-  private readonly ready = Effect.runSync(Queue.unbounded<Lane<I, A, E>>())
+  private queue: Queue.Queue<Lane<I, A, E>> | undefined = undefined
+
+  /** Made on first use, as a server builds many loaders for each request and uses few. */
+  private get ready(): Queue.Queue<Lane<I, A, E>> {
+    return (this.queue ??= Effect.runSync(Queue.unbounded()))
+  }
 
   of({ id }: Partition): Lane<I, A, E> {
     let lane = this.lanes.get(id)

@@ -44,6 +44,14 @@ export class CachedLoads<K, V, E> {
     return (this.reader?.flights.size ?? 0) + (this.poller?.size ?? 0)
   }
 
+  /** The answer, if this process holds a fresh one. */
+  hit(id: KeyId): Exit.Exit<V> | undefined {
+    const entry = this.peek(id)
+    if (entry === undefined || !this.isWithin(entry, 0)) return undefined
+    this.fetcher.count("hits")
+    return Exit.succeed(entry.value)
+  }
+
   load(id: KeyId, key: K, caller: Caller<V, E | BatchError>): void {
     const entry = this.peek(id)
     if (entry !== undefined && this.isWithin(entry, 0)) this.answer("hits", entry, caller)

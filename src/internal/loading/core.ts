@@ -10,7 +10,7 @@ import type { Settings } from "../batching/settings.ts"
 import { CachedLoads } from "../caching/cachedLoads.ts"
 import type { Policy } from "../caching/policy.ts"
 import { sharedOf } from "../caching/shared.ts"
-import { type Caller, waitFor } from "../caller.ts"
+import { type Caller, waitAs, waitFor } from "../caller.ts"
 import * as errors from "../errors.ts"
 import { idOf, idWithin, type KeyId } from "../key.ts"
 import { Fetcher } from "./fetcher.ts"
@@ -60,11 +60,19 @@ export class LoaderCore<K, V, E> {
     }
   }
 
-  join(key: K, caller: Caller<V, E | BatchError>): void {
+  /** For a fiber. A hit needs no caller, and so no cleanup. */
+  load(key: K): Effect.Effect<V, E | BatchError> {
+    return Effect.withFiber((fiber) => {
+      if (this.engine.closed !== undefined) return this.engine.closed
+      const id = this.identify(key)
+      return this.cache?.hit(id) ?? waitAs<V, E | BatchError>(fiber, (caller) => this.join(key, caller, id))
+    })
+  }
+
+  join(key: K, caller: Caller<V, E | BatchError>, id?: KeyId): void {
     if (this.engine.closed !== undefined) return caller.settle(this.engine.closed)
-    let id: KeyId
     try {
-      id = this.identify(key)
+      id ??= this.identify(key)
     } catch (defect) {
       return caller.settle(Exit.die(defect))
     }
