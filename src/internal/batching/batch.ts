@@ -6,16 +6,18 @@ import type { Caller, Seat } from "../caller.ts"
 import type { Execution } from "../execution.ts"
 import type { Cancel } from "../host.ts"
 import type { KeyId } from "../key.ts"
-import { type Link, List } from "../list.ts"
+import type { Link } from "../list.ts"
 import type { Epoch } from "./ledger.ts"
 import type { Recovery } from "./recovery.ts"
+import { type Placed, Row } from "./row.ts"
 
 export interface Partition {
   readonly id: KeyId
   readonly value: unknown
 }
 
-export const NO_PARTITION: Partition = { id: 0, value: undefined }
+/** No key has this id, so a heartbeat takes no turn from a partition. */
+export const NO_PARTITION: Partition = { id: "#", value: undefined }
 
 /** An entry's place in the order of arrival across all batches. */
 export interface Arrival<I, A, E> extends Link {
@@ -33,9 +35,8 @@ export class Extras<I, A, E> {
   span: Tracer.AnySpan | undefined = undefined
 }
 
-export class Entry<I, A, E> implements Link, Seat {
-  prev: this | undefined = undefined
-  next: this | undefined = undefined
+export class Entry<I, A, E> implements Placed, Seat {
+  place = 0
   /** The batch that holds it. Unset before it is accepted and after it has its outcome. */
   batch: Batch<I, A, E> | undefined = undefined
   /** Set while the ledger counts it. */
@@ -90,7 +91,7 @@ export interface Owner<I, A, E> {
 export class Batch<I, A, E> implements Link {
   prev: this | undefined = undefined
   next: this | undefined = undefined
-  readonly entries = new List<Entry<I, A, E>>()
+  readonly entries = new Row<Entry<I, A, E>>()
   weight = 0
   trigger: Trigger = "window"
   attempt = 1

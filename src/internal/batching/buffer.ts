@@ -16,6 +16,8 @@ export interface Dispatcher<I, A, E> extends Owner<I, A, E> {
   expire(entries: Array<Entry<I, A, E>>): void
 }
 
+const hasCaller = (entry: { readonly caller: unknown }) => entry.caller !== undefined
+
 /** Holds the entries that wait, cuts them into batches, and says which batch is next. It answers no caller itself. */
 export class Buffer<I, A, E> implements Outlet {
   /** Entries in open and due batches. */
@@ -163,20 +165,15 @@ export class Buffer<I, A, E> implements Outlet {
     if (batch.state !== "due") return
     const deadlineOf = (entry: Entry<I, A, E>) =>
       Math.max(batch.dueAt, entry.extras?.joinedAt ?? -Infinity) + this.settings.turns.maxWait
-    let eldest = batch.entries.first
-    while (eldest !== undefined && eldest.caller === undefined) eldest = eldest.next
+    const eldest = batch.entries.find(hasCaller)
     const deadline = eldest === undefined ? Infinity : deadlineOf(eldest)
     batch.stopTimer()
     batch.waitsForEver = eldest === undefined
     batch.cancelTimer = this.host.after(deadline - this.host.now(), () => {
       if (deadline === Infinity) return
       const now = Math.max(deadline, this.host.now())
-      const late: Array<Entry<I, A, E>> = []
-      for (let entry = batch.entries.first; entry !== undefined; entry = entry.next) {
-        if (entry.caller === undefined) continue
-        if (deadlineOf(entry) > now) break
-        late.push(entry)
-      }
+      const inTime = batch.entries.find((entry) => hasCaller(entry) && deadlineOf(entry) > now)
+      const late = batch.entries.before(inTime).filter(hasCaller)
       if (late.length > 0) this.dispatcher.expire(late)
       this.watch(batch)
     })

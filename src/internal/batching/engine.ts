@@ -131,7 +131,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     if (hadHeartbeat) this.progress()
   }
 
-  /** Fails all that waits or runs at this moment. What its callers submit in response is left alone. */
+  /** Fails all that waits or runs at this moment. What the callers of accepted items submit in response is left alone. */
   cancel(error: BatchError): void {
     const exit = Exit.fail(error)
     const running = this.running.toArray()
