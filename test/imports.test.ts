@@ -16,14 +16,16 @@ const unstableIn = (text) =>
     .filter((path) => path.startsWith("effect/"))
     .flatMap((path) => {
       const source = readFileSync(`node_modules/effect/src/${path.slice("effect/".length)}.ts`, "utf8")
-      const marked = [...source.matchAll(/^\/\*\*$.*?^ \*\/\n(?:export (?:declare )?\w+ (\w+))?/gms)].filter(([comment]) =>
-        comment.includes("@stability unstable")
+      const marked = [...source.matchAll(/^\/\*\*$.*?^ \*\/\n(?:export (?:declare )?\w+ (\w+))?/gms)].filter(
+        ([comment]) => comment.includes("@stability unstable")
       )
       if (marked[0]?.index === 0) return [path]
       const [, alias, named = ""] = text.match(new RegExp(`(?:\\* as (\\w+)|\\{([^}]*)\\}) from "${path}"`)) ?? []
       const isUsed = (name) =>
         alias ? new RegExp(`\\b${alias}\\.${name}\\b`).test(text) : named.split(/\W+/).includes(name)
-      return [...new Set(marked.map(([, name]) => name))].filter((name) => name && isUsed(name)).map((name) => `${path}.${name}`)
+      return [...new Set(marked.map(([, name]) => name))]
+        .filter((name) => name && isUsed(name))
+        .map((name) => `${path}.${name}`)
     })
 
 const offences = (files, find) => files.flatMap(({ file, text }) => find(text).map((found) => `${file}: ${found}`))

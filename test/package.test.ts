@@ -1,6 +1,16 @@
 // The package as a user gets it: packed from a copy of the checkout, and installed outside it.
 import { execFile } from "node:child_process"
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync, writeFileSync } from "node:fs"
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync
+} from "node:fs"
 import { tmpdir } from "node:os"
 import { join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
@@ -20,7 +30,9 @@ const entries = Object.keys(manifest.exports)
   .map((path) => manifest.name + path.slice(1))
 
 // A git hook sets these, and they would point the copy's git at the checkout.
-const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|INDEX_FILE|WORK_TREE)$/.test(name)))
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|INDEX_FILE|WORK_TREE)$/.test(name))
+)
 
 const run = (cwd, command, ...args) =>
   promisify(execFile)(command, args, { cwd, env }).then(
@@ -108,7 +120,10 @@ describe("a consumer", () => {
 
   const compile = (compilerOptions, files = ["consumer.mts", "consumer.cts", "required.cts"]) => {
     const base = { strict: true, target: "ES2022", module: "NodeNext", types: [], outDir: "out" }
-    writeFileSync(join(app, "tsconfig.json"), JSON.stringify({ compilerOptions: { ...base, ...compilerOptions }, files }))
+    writeFileSync(
+      join(app, "tsconfig.json"),
+      JSON.stringify({ compilerOptions: { ...base, ...compilerOptions }, files })
+    )
     return node(app, resolve("node_modules/typescript/bin/tsc"))
   }
   const nodeTypes = { types: ["node"], typeRoots: [resolve("node_modules/@types")] }

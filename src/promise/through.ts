@@ -17,9 +17,6 @@ export const through = <I, A>(
   options: ThroughOptions = {}
 ): AsyncIterable<A> => {
   const engine = insideOf("through", "batcher", batcher, Engine<I, A, unknown>, "a batcher")
-  const items =
-    Symbol.asyncIterator in source
-      ? Stream.fromAsyncIterable(source, identity)
-      : streamOf(source)
+  const items = Symbol.asyncIterator in source ? Stream.fromAsyncIterable(source, identity) : streamOf(source)
   return Stream.toAsyncIterable(streamThrough(items, engine, options))
 }

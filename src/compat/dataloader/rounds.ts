@@ -43,7 +43,7 @@ class Load<K, V> extends Caller<V | Error, unknown> {
 }
 
 /** The loads, and the cache hits, that one call of `batchScheduleFn` covers. */
-export class Round<K, V> {
+class Round<K, V> {
   readonly loads: Array<Load<K, V>> = []
   private followers: Array<() => void> | undefined = undefined
 

@@ -25,7 +25,7 @@ export interface Arrival<I, A, E> extends Link {
 }
 
 /** What only some entries need. It is apart so that the common entry stays small. */
-export class Extras<I, A, E> {
+class Extras<I, A, E> {
   partition = NO_PARTITION
   weight = 0
   /** When a caller joined a batch that was due already. Its `maxWait` counts from then. */
@@ -80,7 +80,7 @@ export class Entry<I, A, E> implements Placed, Seat {
  * - `ended`: `run` is over, and its entries are being answered.
  * - `resting`: its entries failed, and a `Recovery` holds them until they go again.
  */
-export type State = "open" | "due" | "running" | "ended" | "resting"
+type State = "open" | "due" | "running" | "ended" | "resting"
 
 /** The engine, as its batches see it. */
 export interface Owner<I, A, E> {

@@ -5,7 +5,7 @@ import { List } from "../list.ts"
 import type { Batch, Partition } from "./batch.ts"
 
 /** The waiting batches of one partition. */
-export class Lane<I, A, E> {
+class Lane<I, A, E> {
   /** The batch that new items join, whether it is open or due. */
   filling: Batch<I, A, E> | undefined = undefined
   readonly due = new List<Batch<I, A, E>>()
