@@ -65,7 +65,7 @@ afterAll(() => rmSync(root, { recursive: true, force: true }))
 
 describe("the tarball", () => {
   it("holds the build, the licence and the README, and brings no dependency but Effect", () => {
-    const others = packed.files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(js|d\.ts)$/.test(path))
+    const others = packed.files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(c?js|d\.c?ts)$/.test(path))
     expect(others.toSorted()).toEqual(["LICENSE", "README.md", "package.json"])
     const { packages } = JSON.parse(readFileSync(join(app, "package-lock.json"), "utf8"))
     expect(Object.keys(packages)).toEqual(["", "node_modules/effect", "node_modules/effect-batchloader"])
@@ -105,7 +105,9 @@ describe("the tarball", () => {
 describe("a consumer", () => {
   beforeAll(() => {
     const source = readFileSync("test/package/consumer.ts", "utf8")
-    const everyEntry = entries.map((entry, index) => `export * as entry${index} from "${entry}"\n`).join("")
+    const everyEntry = entries
+      .map((entry, index) => `import * as entry${index} from "${entry}"\nexport { entry${index} }\n`)
+      .join("")
     writeFileSync(join(app, "consumer.mts"), source + everyEntry)
     writeFileSync(join(app, "consumer.cts"), source + everyEntry)
     writeFileSync(
@@ -132,7 +134,8 @@ describe("a consumer", () => {
     ["the DOM's types", { lib: ["ESNext", "DOM"] }],
     ["the DOM's types of an older target", { lib: ["ES2022", "DOM"] }],
     ["Node's types", { lib: ["ES2022"], ...nodeTypes }],
-    ["neither", { lib: ["ES2022"] }],
+    // Effect's own declarations need one of the two.
+    ["neither, if libraries go unchecked", { lib: ["ES2022"], skipLibCheck: true }],
     ["a bundler's resolution", { lib: ["ESNext", "DOM"], module: "Preserve" }]
   ])("compiles with %s", SLOW, async (_title, options) => {
     expect(await compile({ ...options, noEmit: true })).toBe("")
@@ -171,6 +174,14 @@ describe("a bundle", () => {
     'import { Loader } from "effect-batchloader"; export const make = Loader.make'
   ])("holds no Redis, queue or drop-in code: %s", async (contents) => {
     expect(await optionalPartsOf(contents)).toEqual([])
+  })
+
+  it("gives the DataLoader class to require()", async () => {
+    const contents =
+      'new (require("effect-batchloader/dataloader"))(async (keys) => keys).load("hello").then(console.log)'
+    const outfile = join(app, "bundled.cjs")
+    await build({ stdin: { contents, resolveDir: app }, absWorkingDir: app, bundle: true, outfile })
+    expect(await node(app, outfile)).toBe("hello")
   })
 
   it("holds them all when they are asked for, and builds for a browser", async () => {

@@ -107,5 +107,4 @@ declare namespace DataLoader {
   }
 }
 
-// The second name is what `require()` gives.
-export { DataLoader as default, DataLoader as "module.exports" }
+export { DataLoader, DataLoader as default }
