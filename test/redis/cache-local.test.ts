@@ -142,8 +142,18 @@ describe.runIf(hasRedis())("the local tier", () => {
 
   it("is dropped when a client reconnects without a word, having missed a change", () => {
     const service = NodeRedis.layer({ url: server.url, socket: { reconnectStrategy: 500 } })
-    const other = plain()
-    return losesNews(service, () => admin.client("KILL", "TYPE", "pubsub").then(() => other.prime("k", "v2")))
+    const client = ioRedis(server)
+    // node-redis reconnects at once, so the cut and the change are one transaction.
+    vi.spyOn(client, "call").mockImplementation(async (command, args) => {
+      const [, [, reply]] = await client
+        .multi([
+          ["client", "KILL", "TYPE", "pubsub"],
+          [command, ...args]
+        ])
+        .exec()
+      return reply
+    })
+    return losesNews(service, () => member(client).prime("k", "v2"))
   })
 
   it("is dropped when a subscription goes silent", () => {
