@@ -145,12 +145,7 @@ describe.runIf(hasRedis())("the local tier", () => {
     const client = ioRedis(server)
     // node-redis reconnects at once, so the cut and the change are one transaction.
     vi.spyOn(client, "call").mockImplementation(async (command, args) => {
-      const [, [, reply]] = await client
-        .multi([
-          ["client", "KILL", "TYPE", "pubsub"],
-          [command, ...args]
-        ])
-        .exec()
+      const [, [, reply]] = await client.multi([["client", "KILL", "TYPE", "pubsub"], [command, args].flat()]).exec()
       return reply
     })
     return losesNews(service, () => member(client).prime("k", "v2"))
