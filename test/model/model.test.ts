@@ -19,7 +19,7 @@ const check = (seed: number) => {
   for (const [what, count] of Object.entries(world.seen)) seen[what] = (seen[what] ?? 0) + count
 }
 
-it.runIf(ONLY)(`the guarantees hold for seed ${ONLY}`, () => check(Number(ONLY)))
+if (ONLY) it(`the guarantees hold for seed ${ONLY}`, () => check(Number(ONLY)))
 
 describe.skipIf(ONLY)("random schedules", () => {
   for (let from = 0; from < SCHEDULES; from += GROUP) {
