@@ -157,6 +157,11 @@ describe("the steps for each item do not grow with the backlog", () => {
 const histories = {
   "the keys and partitions that a loader has seen": (world) =>
     build(world, Loader.make({ run: echo, partition: (key) => key })).load,
+  "the keys that have passed while one load hangs": (world) => {
+    const { load } = build(world, Loader.make({ run: (keys) => (keys[0] === -1 ? Effect.never : echo(keys)) }))
+    enter(world, load, [-1])
+    return load
+  },
   "the changes that a loader has made to a remote store": (world) => {
     const { invalidate, load, prime } = build(world, Loader.make({ run: echo, ...cached }), remoteStore())
     return (key) => Effect.all([load(key), invalidate(key), prime(key, key)])
@@ -190,7 +195,7 @@ describe("memory", () => {
   )
 
   it.each(["a batcher", "a partition each", "a loader"])("for each waiting item does not grow: %s", async (name) => {
-    const bytesEach = async (size: number) => {
+    const bytesFor = async (size: number) => {
       const world = new World()
       const call = backlogs[name](world)
       await collect()
@@ -199,8 +204,8 @@ describe("memory", () => {
       await collect()
       return (process.memoryUsage().heapUsed - before) / fibers.length
     }
-    const small = await bytesEach(2000)
-    expect((await bytesEach(16_000)) / small).toBeLessThan(1.3)
+    const small = await bytesFor(2000)
+    expect((await bytesFor(16_000)) / small).toBeLessThan(1.3)
   })
 
   it.each(Object.keys(drains))("holds no item, answer or partition of finished work: %s", async (name) => {
@@ -232,10 +237,46 @@ describe("memory", () => {
       await collect()
       return process.memoryUsage().heapUsed
     }
-    const warm = await heapAfter(0)
+    const heaps = []
+    for (const stretch of range(4)) heaps.push(await heapAfter(5000 * stretch))
+    // A leak shows in every stretch, and the code that V8 compiles meanwhile does not.
+    const leastGrowth = Math.min(...range(3).map((stretch) => heaps[stretch + 1] - heaps[stretch]))
     // An entry in a Map costs more than this.
-    expect(((await heapAfter(5000)) - warm) / 5000).toBeLessThan(30)
-    expect(succeeded).toBe(10_000)
+    expect(leastGrowth / 5000).toBeLessThan(30)
+    expect(succeeded).toBe(20_000)
+  })
+
+  const bytesEach = async (count: number, work: () => unknown) => {
+    await collect()
+    const before = process.memoryUsage().heapUsed
+    await work()
+    await collect()
+    return (process.memoryUsage().heapUsed - before) / count
+  }
+
+  it("holds nothing of a burst of keys once a loader is at rest", async () => {
+    const make = () => createLoader({ run: (keys) => keys })
+    const [warmUp, loader, keys] = [make(), make(), range(50_000)]
+    await warmUp.loadMany(keys)
+    expect(await bytesEach(keys.length, () => loader.loadMany(keys).then(() => {}))).toBeLessThan(30)
+    expect(loader.stats().misses).toBe(keys.length)
+  })
+
+  it("does not grow with the callers that have passed through one open batch", async () => {
+    const batcher = createBatcher({ run: (items) => items, window: Window.manual })
+    const stays = batcher.submit("stays")
+    const passThrough = async (count: number) => {
+      for (let passed = 0; passed < count; passed += 500) {
+        const controller = new AbortController()
+        const left = batcher.submitAll(range(500), controller).catch(() => {})
+        controller.abort()
+        await left
+      }
+    }
+    await passThrough(50_000)
+    // A place in an array costs 8 bytes.
+    expect(await bytesEach(500_000, () => passThrough(500_000))).toBeLessThan(4)
+    expect([await batcher.flush(), await stays]).toEqual([{ succeeded: 1, failed: 0 }, "stays"])
   })
 
   it("lets go of services that were never closed, while their store and limiter live on", async () => {
