@@ -2,15 +2,14 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as DurableQueue from "../DurableQueue.ts"
-import { Failed } from "../internal/batching/answers.ts"
 import { QueueCore } from "../internal/queue/core.ts"
 import { memoryStore } from "../internal/queue/memory.ts"
 import type { Handlers } from "../internal/queue/runner.ts"
-import { Abortable, attempt, promiseHost, promiseOf, runPromise } from "./bridge.ts"
+import { Abortable, attempt, method, promiseHost, runPromise } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
 import type { Closeable } from "./types.ts"
-import { isError } from "./wiring.ts"
+import { toSlot } from "./wiring.ts"
 
 /** A queue store in this process's memory, for tests and development. Queues of one name in it are the same queue. */
 export const memoryQueueStore = (): DurableQueue.Store => memoryStore()
@@ -24,8 +23,7 @@ class BatchContext extends Abortable implements QueueBatch {
   }
 }
 
-const withFailedSlots = (result: unknown) =>
-  Array.isArray(result) ? result.map((slot) => (isError(slot) ? new Failed(Cause.fail(slot)) : slot)) : result
+const withFailedSlots = (result: unknown) => (Array.isArray(result) ? result.map(toSlot) : result)
 
 const handlersOf = <A>(options: ConsumeOptions<A>): Handlers<A, unknown> => {
   const onError = options?.onError
@@ -62,8 +60,8 @@ export const createQueue = <A>(options: QueueOptions<A>): Queue<A> & Closeable =
   const core = new QueueCore<A>(promiseHost, without("store", options), options?.store)
   return closeable<Queue<A>>(
     {
-      offer: (item, call) => promiseOf((caller) => core.offers.one(item, caller), call),
-      offerAll: (items, call) => promiseOf((caller) => core.offers.all(items, caller), call),
+      offer: method((caller, item) => core.offers.one(item, caller)),
+      offerAll: method((caller, items) => core.offers.all(items, caller)),
       consume: (consuming) => {
         const started = core.consume(promiseHost, consuming, handlersOf(consuming))
         if (started._tag === "Failure") throw Cause.squash(started.cause)

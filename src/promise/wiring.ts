@@ -6,6 +6,7 @@ import type * as EffectBatcher from "../Batcher.ts"
 import { type Call, Failed } from "../internal/batching/answers.ts"
 import type { RetryPolicy } from "../internal/batching/recovery.ts"
 import { batchRules, type Run, type Wiring } from "../internal/batching/settings.ts"
+import { doubled } from "../internal/doubled.ts"
 import { insideOf } from "../internal/insides.ts"
 import { aCount, aDuration, aFunction, millisOr, nested, ruleWhere, table } from "../internal/options.ts"
 import { Turns } from "../internal/turns.ts"
@@ -55,14 +56,17 @@ export const isError = (value: unknown): value is Error =>
     !(value instanceof Object) &&
     {}.toString.call(value) === "[object Error]")
 
+/** An `Error` in a slot fails that item alone. */
+export const toSlot = <A>(answer: A | Error): A | Failed<Error> =>
+  isError(answer) ? new Failed(Cause.fail(answer)) : answer
+
 /** A `run` that answers by position. What is not an array passes through, for the engine to refuse. */
 export const positionalRun = <I, A>(run: BatcherOptions<I, A>["run"]): Run<I, A, unknown> => {
   const call = callOf(run)
-  const toSlot = (answer: A | Error) => (isError(answer) ? new Failed(Cause.fail(answer)) : answer)
   return (items, batch, running) =>
     Effect.map(call(items, batch, running), (answers) =>
       // The engine checks the shape of every answer.
-      Array.isArray(answers) ? answers.map(toSlot) : (answers as ReadonlyArray<A>)
+      Array.isArray(answers) ? answers.map(toSlot<A>) : (answers as ReadonlyArray<A>)
     )
 }
 
@@ -72,7 +76,7 @@ export const retryPolicy = ({ delay, maxDelay, times = 3, when }: RetryOptions):
     return (_now, error) =>
       Effect.sync(() => {
         if (retries >= times || (when !== undefined && !when(error))) return undefined
-        const longest = Math.min(millisOr(delay, 100) * 2 ** Math.min(retries++, 64), millisOr(maxDelay, 30_000))
+        const longest = doubled(millisOr(delay, 100), millisOr(maxDelay, 30_000), ++retries)
         return longest * (1 - Math.random() / 2)
       })
   })

@@ -12,6 +12,11 @@ interface Report<I, A, E> {
   readonly entries: Array<Entry<I, A, E>>
 }
 
+/** What is left to run once a hook has returned. */
+export const effectOfHook = (result: unknown): Effect.Effect<unknown, unknown> =>
+  // The host has the hook's services: its type makes them requirements of whatever takes the hook.
+  Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
+
 /** Calls `onError` and `onEvent`. A hook that fails or outlasts `timeout` is logged, and disturbs nothing else. */
 export class Hooks<I, A, E> {
   /** Calls of `onError` that are owed or under way. */
@@ -60,10 +65,6 @@ export class Hooks<I, A, E> {
     new Execution(host, `${label}, ${name}`, turns.timeout ?? DEFAULT_TIMEOUT, (exit) => {
       if (exit._tag === "Failure") host.log("Error", `${label}: ${name} failed`, exit.cause)
       done?.()
-    }).start(() => {
-      const result = hook()
-      // The host has the hook's services: its type makes them requirements of the batcher.
-      return Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
-    })
+    }).start(() => effectOfHook(hook()))
   }
 }

@@ -25,6 +25,8 @@ import type { Failed } from "./answers.ts"
 import type { RetryPolicy } from "./recovery.ts"
 import { aWindow } from "./window.ts"
 
+export const DEFAULT_CLOSE_TIMEOUT = 30_000
+
 /** `run`, as the engine calls it. The answer is checked, as user code may give anything. */
 export type Run<I, A, E> = (
   items: Array<I>,
@@ -121,6 +123,6 @@ export const settingsOf = <I, A, E>(
     isolate: options.isolate ?? false,
     onError: wiring.onError,
     onEvent: wiring.onEvent,
-    closeTimeout: millisOr(options.closeTimeout, 30_000)
+    closeTimeout: millisOr(options.closeTimeout, DEFAULT_CLOSE_TIMEOUT)
   }
 }

@@ -2,16 +2,13 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { QueueError } from "../../Errors.ts"
+import { doubled } from "../doubled.ts"
 import { hasReason } from "../errors.ts"
 import { within } from "../execution.ts"
 import type { Host } from "../host.ts"
 import { aPositiveDuration, checkValue, millisOr } from "../options.ts"
 
 export const STORE_TIMEOUT = 10_000
-
-/** The delay after this many failures in a row. */
-export const doubled = (first: number, most: number, failures: number): number =>
-  Math.min(first * 2 ** Math.min(failures - 1, 64), most)
 
 /** One queue in its store, with a deadline on every call and one kind of error. */
 export class Backend {

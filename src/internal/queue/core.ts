@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import type * as Cache from "../../Cache.ts"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError, QueueError } from "../../Errors.ts"
+import { DEFAULT_CLOSE_TIMEOUT } from "../batching/settings.ts"
 import { codecOf } from "../caching/codec.ts"
 import * as errors from "../errors.ts"
 import type { Host } from "../host.ts"
@@ -43,7 +44,7 @@ export class QueueCore<A> {
     this.name = options.name
     this.codec = codec
     this.maxSize = options.maxSize ?? 1000
-    this.closeTimeout = millisOr(options.closeTimeout, 30_000)
+    this.closeTimeout = millisOr(options.closeTimeout, DEFAULT_CLOSE_TIMEOUT)
     this.backend = new Backend(host, label, store, options.name)
     this.offers = new Offers(this.backend, codec, options)
   }

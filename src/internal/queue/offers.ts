@@ -7,9 +7,10 @@ import { drain } from "../batching/closing.ts"
 import { Engine } from "../batching/engine.ts"
 import { settingsOf } from "../batching/settings.ts"
 import { type Caller, Relay } from "../caller.ts"
+import { doubled } from "../doubled.ts"
 import { overloaded } from "../errors.ts"
 import { allOrFirstFailure, gather, listOf } from "../gather.ts"
-import { type Backend, doubled } from "./backend.ts"
+import type { Backend } from "./backend.ts"
 
 type Failure = QueueError | BatchError
 type Ids = Array<string>

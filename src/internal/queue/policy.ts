@@ -1,8 +1,8 @@
 /** What becomes of an item whose delivery went wrong. Stores only carry it out. */
 import * as Formatter from "effect/Formatter"
 import type * as DurableQueue from "../../DurableQueue.ts"
+import { doubled } from "../doubled.ts"
 import { millisOr } from "../options.ts"
-import { doubled } from "./backend.ts"
 
 export interface Policy {
   readonly maxSize: number

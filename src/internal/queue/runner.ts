@@ -6,6 +6,7 @@ import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError } from "../../Errors.ts"
 import { Failed } from "../batching/answers.ts"
 import { Engine } from "../batching/engine.ts"
+import { effectOfHook } from "../batching/hooks.ts"
 import { settingsOf } from "../batching/settings.ts"
 import { Callback, waitFor } from "../caller.ts"
 import * as errors from "../errors.ts"
@@ -152,11 +153,9 @@ export class Runner<A, E> {
     const { host, label } = this
     const { onError } = this.handlers
     if (onError === undefined) return Effect.logError(`${label}: ${held.length} items failed`, cause)
-    const told = within(host, `${label}, onError`, this.engine.settings.turns.timeout ?? DEFAULT_TIMEOUT, () => {
-      const result = onError(cause, itemsOf(held), deliveriesOf(held))
-      // The host has the hook's services: its type makes them requirements of `consume`.
-      return Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
-    })
+    const told = within(host, `${label}, onError`, this.engine.settings.turns.timeout ?? DEFAULT_TIMEOUT, () =>
+      effectOfHook(onError(cause, itemsOf(held), deliveriesOf(held)))
+    )
     return Effect.catchCause(told, (failure) => Effect.logError(`${label}: onError failed`, failure))
   }
 }
