@@ -8,16 +8,16 @@ import type * as Stream from "effect/Stream"
 import type { BatchError } from "./Errors.ts"
 import { Failed as FailedSlot, foldRules, foldRun, sinkRun } from "./internal/batching/answers.ts"
 import { drain } from "./internal/batching/closing.ts"
-import { effectBatchRules, effectWiring, erased } from "./internal/batching/effectWiring.ts"
+import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
 import { Engine } from "./internal/batching/engine.ts"
 import { type Run, settingsOf } from "./internal/batching/settings.ts"
 import { through as streamThrough } from "./internal/batching/through.ts"
-import { waitFor } from "./internal/caller.ts"
-import { cleared, labelOf } from "./internal/errors.ts"
-import { allOrFirstFailure, gather } from "./internal/gather.ts"
-import { currentHost } from "./internal/host.ts"
-import { insideOf, withInside } from "./internal/insides.ts"
-import { check, table, type Table } from "./internal/options.ts"
+import { waitFor } from "./internal/runtime/waiter.ts"
+import { cleared, labelOf } from "./internal/support/errors.ts"
+import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
+import { currentHost } from "./internal/runtime/host.ts"
+import { coreOf, withCore } from "./internal/support/cores.ts"
+import { check, table, type Table } from "./internal/support/options.ts"
 import type * as Limiter from "./Limiter.ts"
 import type { Window } from "./Window.ts"
 
@@ -162,10 +162,10 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
   const label = labelOf("Batcher", options?.name)
   check(label, rules, options)
   const engine = new Engine(
-    settingsOf(yield* currentHost<R>(), label, options, yield* effectWiring(label, options, run()))
+    settingsOf(yield* currentHost<R>(), label, options, yield* effectCallbacks(label, options, run()))
   )
   yield* Effect.addFinalizer(() => drain(engine))
-  return withInside<Batcher<I, A, E>>(engine, {
+  return withCore<Batcher<I, A, E>>(engine, {
     submit: (item) => waitFor((caller) => engine.join(item, caller)),
     submitAll: (items) => waitFor((caller) => gather(engine, items, caller, allOrFirstFailure)),
     push: (item) => waitFor((caller) => engine.push(item, caller)),
@@ -223,4 +223,4 @@ export interface ThroughOptions {
 export const through =
   <I, A, E>(batcher: Batcher<I, A, E>, options: ThroughOptions = {}) =>
   <E2, R>(source: Stream.Stream<I, E2, R>): Stream.Stream<A, E | E2 | BatchError, R> =>
-    streamThrough(source, insideOf("Batcher.through", "batcher", batcher, Engine<I, A, E>, "a Batcher"), options)
+    streamThrough(source, coreOf("Batcher.through", "batcher", batcher, Engine<I, A, E>, "a Batcher"), options)

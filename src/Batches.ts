@@ -5,8 +5,17 @@
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
-import { aCount, aFunction, aPositiveNumber, check, checkValue, invalid, ruleWhere, table } from "./internal/options.ts"
-import { streamOf } from "./internal/streamOf.ts"
+import {
+  aCount,
+  aFunction,
+  aPositiveNumber,
+  check,
+  checkValue,
+  invalid,
+  ruleWhere,
+  table
+} from "./internal/support/options.ts"
+import { streamOf } from "./internal/support/streamOf.ts"
 
 /** How items are weighed. `Answer` is a number from 0, or a promise or an Effect of one. */
 export interface Weight<I, Answer = number> {

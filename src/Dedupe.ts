@@ -3,10 +3,10 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BatchError } from "./Errors.ts"
-import { waitFor } from "./internal/caller.ts"
-import { Deduper } from "./internal/deduper.ts"
-import { cleared } from "./internal/errors.ts"
-import { currentHost } from "./internal/host.ts"
+import { waitFor } from "./internal/runtime/waiter.ts"
+import { DedupeCore } from "./internal/deduping/core.ts"
+import { cleared } from "./internal/support/errors.ts"
+import { currentHost } from "./internal/runtime/host.ts"
 import type * as Limiter from "./Limiter.ts"
 
 /** Shares the calls of one function. */
@@ -47,15 +47,15 @@ export const make = <I = void, A = unknown, E = never, R = never>(
 ): Effect.Effect<Dedupe<I, A, E>, never, R | Scope.Scope> =>
   Effect.flatMap(currentHost<R>(), (host) => {
     // The host has `R`.
-    const deduper = new Deduper<I, A, E>(host, options, (input) => options.run(input) as Effect.Effect<A, E>)
+    const core = new DedupeCore<I, A, E>(host, options, (input) => options.run(input) as Effect.Effect<A, E>)
     return Effect.as(
-      Effect.addFinalizer(() => deduper.close()),
+      Effect.addFinalizer(() => core.close()),
       {
-        call: (input) => waitFor((caller) => deduper.join(input, caller)),
-        forget: (input) => Effect.sync(() => deduper.forget(input)),
-        extend: (input) => Effect.sync(() => deduper.extend(input)),
-        clear: Effect.sync(() => deduper.cancel(cleared(deduper.label))),
-        stats: Effect.sync(() => deduper.stats)
+        call: (input) => waitFor((caller) => core.join(input, caller)),
+        forget: (input) => Effect.sync(() => core.forget(input)),
+        extend: (input) => Effect.sync(() => core.extend(input)),
+        clear: Effect.sync(() => core.cancel(cleared(core.label))),
+        stats: Effect.sync(() => core.stats)
       } satisfies Dedupe<I, A, E>
     )
   })

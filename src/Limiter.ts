@@ -3,9 +3,9 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BatchError } from "./Errors.ts"
-import { currentHost } from "./internal/host.ts"
-import { withInside } from "./internal/insides.ts"
-import { limited, makeTurns } from "./internal/limited.ts"
+import { currentHost } from "./internal/runtime/host.ts"
+import { withCore } from "./internal/support/cores.ts"
+import { limited, makeLimiter } from "./internal/limiting/call.ts"
 
 /** Limits for any effects. Pass one as the `limiter` option to make several batchers and loaders share them. */
 export interface Limiter {
@@ -46,10 +46,10 @@ export interface Stats {
 /** Builds a limiter. When the scope closes, calls that still wait fail with `Closed`; running ones go on. */
 export const make = (options: Options = {}): Effect.Effect<Limiter, never, Scope.Scope> =>
   Effect.flatMap(currentHost<never>(), (host) => {
-    const turns = makeTurns(host, options)
+    const turns = makeLimiter(host, options)
     return Effect.as(
       Effect.addFinalizer(() => Effect.sync(() => turns.close())),
-      withInside<Limiter>(turns, {
+      withCore<Limiter>(turns, {
         run: (effect) => limited(host, turns, effect),
         setConcurrency: (concurrency) => Effect.sync(() => turns.setConcurrency(concurrency)),
         stats: Effect.sync(() => turns.stats)

@@ -11,15 +11,15 @@ import type * as Scope from "effect/Scope"
 import type * as Batcher from "./Batcher.ts"
 import { Cache } from "./Cache.ts"
 import type { BatchError, CacheError } from "./Errors.ts"
-import { effectBatchRules, effectWiring, erased } from "./internal/batching/effectWiring.ts"
-import { waitFor } from "./internal/caller.ts"
-import { cleared, labelOf, typedFailure } from "./internal/errors.ts"
-import { allOrFirstFailure, gather } from "./internal/gather.ts"
-import { currentHost } from "./internal/host.ts"
-import { withInside } from "./internal/insides.ts"
+import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
+import { waitFor } from "./internal/runtime/waiter.ts"
+import { cleared, labelOf, typedFailure } from "./internal/support/errors.ts"
+import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
+import { currentHost } from "./internal/runtime/host.ts"
+import { withCore } from "./internal/support/cores.ts"
 import { buildLoader, type LoaderOptions, loaderTables } from "./internal/loading/build.ts"
 import * as kinds from "./internal/loading/kinds.ts"
-import { check, type Table } from "./internal/options.ts"
+import { check, type Table } from "./internal/support/options.ts"
 import type * as Limiter from "./Limiter.ts"
 
 /** Gives the values of keys. Keys compare by value. */
@@ -138,10 +138,10 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   const host = yield* currentHost<R>()
   // Each constructor's `R` holds `Cache` exactly when there is a `cache` option.
   const store = options.cache && Context.getUnsafe(host.context, Cache)
-  const wiring = yield* effectWiring(label, options, kind.run(label))
-  const core = buildLoader(host, label, options, kind, wiring, store)
+  const callbacks = yield* effectCallbacks(label, options, kind.run(label))
+  const core = buildLoader(host, label, options, kind, callbacks, store)
   yield* Effect.addFinalizer(() => core.close())
-  return withInside<Loader<K, V, E>>(core, {
+  return withCore<Loader<K, V, E>>(core, {
     load: (key) => core.load(key),
     loadMany: (keys) => waitFor((caller) => gather(core, keys, caller, allOrFirstFailure)),
     loadEach: (keys) => waitFor((caller) => gather(core, keys, caller, eachAsResult)),

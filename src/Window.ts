@@ -11,7 +11,7 @@ import {
   millisOf,
   millisOr,
   table
-} from "./internal/options.ts"
+} from "./internal/support/options.ts"
 import { custom as customTiming, debounced, onBeat } from "./internal/batching/clockedWindows.ts"
 import { after, makeWindow, onTick, type Window as Opaque } from "./internal/batching/window.ts"
 

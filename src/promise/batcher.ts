@@ -2,18 +2,18 @@ import { foldRules, foldRun, sinkRun } from "../internal/batching/answers.ts"
 import { drain } from "../internal/batching/closing.ts"
 import { Engine } from "../internal/batching/engine.ts"
 import { type Run, settingsOf } from "../internal/batching/settings.ts"
-import { cleared, labelOf } from "../internal/errors.ts"
-import { allOrFirstFailure, gather } from "../internal/gather.ts"
-import { withInside } from "../internal/insides.ts"
-import { check, table, type Table } from "../internal/options.ts"
+import { cleared, labelOf } from "../internal/support/errors.ts"
+import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
+import { withCore } from "../internal/support/cores.ts"
+import { check, table, type Table } from "../internal/support/options.ts"
 import { method, promiseHost, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { Batcher, BatcherOptions, Closeable, FoldOptions, SinkOptions, Tuning } from "./types.ts"
-import { callOf, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
+import { callOf, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
 /** The Promise face of a batcher, whoever built it. */
 export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> =>
-  withInside<Batcher<I, A>>(engine, {
+  withCore<Batcher<I, A>>(engine, {
     submit: method((caller, item) => engine.join(item, caller)),
     submitAll: method((caller, items) => gather(engine, items, caller, allOrFirstFailure)),
     push: method((caller, item) => engine.push(item, caller)),
@@ -32,7 +32,7 @@ const foldOptions = table({ ...promiseBatchRules, ...foldRules }, "run", "initia
 const create = <I, A>(rules: Table, options: Tuning<I>, run: () => Run<I, A, unknown>): Batcher<I, A> & Closeable => {
   const label = labelOf("Batcher", options?.name)
   check(label, rules, options)
-  const engine = new Engine(settingsOf(promiseHost, label, options, promiseWiring(label, options, run())))
+  const engine = new Engine(settingsOf(promiseHost, label, options, promiseCallbacks(label, options, run())))
   return closeable(batcherFace(engine), () => drain(engine))
 }
 

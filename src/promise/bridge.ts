@@ -5,22 +5,22 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import * as Predicate from "effect/Predicate"
-import { Caller, type Join, type Seat } from "../internal/caller.ts"
-import type { Running } from "../internal/execution.ts"
-import { Host } from "../internal/host.ts"
-import { invalid } from "../internal/options.ts"
+import { Waiter, type Join, type Waitable } from "../internal/runtime/waiter.ts"
+import type { Running } from "../internal/runtime/execution.ts"
+import { Host } from "../internal/runtime/host.ts"
+import { invalid } from "../internal/support/options.ts"
 import type { CallOptions } from "./types.ts"
 
 /** The place of every service that Promise code builds: Effect's default clock, scheduler and logger. */
 export const promiseHost = new Host(Context.empty(), "promises")
 
-type JoinWith<I, A> = (caller: Caller<A, unknown>, input: I) => void
+type JoinWith<I, A> = (caller: Waiter<A, unknown>, input: I) => void
 
 const DONE = Promise.resolve(undefined)
 
 /** A caller whose promise is made only once it has joined: by then it may have its answer, or share another's promise. */
-export class PromiseCaller<A> extends Caller<A, unknown> {
-  override seat: Seat | undefined = undefined
+export class PromiseWaiter<A> extends Waiter<A, unknown> {
+  override waitingOn: Waitable | undefined = undefined
   private made: Promise<A> | undefined = undefined
   private resolve: ((value: A | Promise<A>) => void) | undefined = undefined
 
@@ -28,8 +28,8 @@ export class PromiseCaller<A> extends Caller<A, unknown> {
     return (this.made ??= this.pending())
   }
 
-  override adopt(other: Caller<A, unknown>): boolean {
-    if (!(other instanceof PromiseCaller) || other.made !== undefined) return false
+  override adopt(other: Waiter<A, unknown>): boolean {
+    if (!(other instanceof PromiseWaiter) || other.made !== undefined) return false
     other.made = this.promise
     return true
   }
@@ -51,10 +51,10 @@ export class PromiseCaller<A> extends Caller<A, unknown> {
 /** The calls that one signal can abort. It has one listener for them all, as adding each would cost more than the last. */
 const listeners = new WeakMap<
   AbortSignal,
-  { readonly callers: Set<AbortableCaller<never>>; readonly abort: () => void }
+  { readonly callers: Set<AbortableWaiter<never>>; readonly abort: () => void }
 >()
 
-class AbortableCaller<A> extends Caller<A, unknown> {
+class AbortableWaiter<A> extends Waiter<A, unknown> {
   constructor(
     private readonly signal: AbortSignal,
     private readonly resolve: (value: A) => void,
@@ -63,7 +63,7 @@ class AbortableCaller<A> extends Caller<A, unknown> {
     super()
     let listener = listeners.get(signal)
     if (listener === undefined) {
-      const callers = new Set<AbortableCaller<never>>()
+      const callers = new Set<AbortableWaiter<never>>()
       listeners.set(signal, (listener = { callers, abort: () => callers.forEach((caller) => caller.abort()) }))
       signal.addEventListener("abort", listener.abort)
     }
@@ -100,7 +100,7 @@ const abortably = <I, A>(join: JoinWith<I, A>, input: I, signal: AbortSignal): P
     if (typeof signal.addEventListener !== "function")
       throw invalid("A call", "signal", "something else", "an AbortSignal")
     if (signal.aborted) return reject(signal.reason)
-    const caller = new AbortableCaller(signal, resolve, reject)
+    const caller = new AbortableWaiter(signal, resolve, reject)
     join(caller, input)
     // User code that ran during the join may have aborted it, before it had a seat to leave.
     if (signal.aborted) caller.leave()
@@ -112,7 +112,7 @@ export const method =
   (input: I, options?: CallOptions | number): Promise<A> => {
     const signal = signalOf(options)
     if (signal !== undefined) return abortably(join, input, signal)
-    const caller = new PromiseCaller<A>()
+    const caller = new PromiseWaiter<A>()
     join(caller, input)
     return caller.promise
   }
@@ -122,10 +122,10 @@ export const promiseOf = <A>(join: Join<A, unknown>, options?: CallOptions | num
   method<void, A>(join)(undefined, options)
 
 /** Settles the caller with the fiber's exit, and interrupts the fiber if the caller leaves. */
-export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, caller: Caller<A, unknown>): void => {
-  caller.seat = { release: () => fiber.interruptUnsafe() }
+export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, caller: Waiter<A, unknown>): void => {
+  caller.waitingOn = { release: () => fiber.interruptUnsafe() }
   fiber.addObserver((exit) => {
-    if (caller.seat !== undefined) caller.settle(exit)
+    if (caller.waitingOn !== undefined) caller.settle(exit)
   })
 }
 

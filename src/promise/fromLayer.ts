@@ -4,8 +4,8 @@ import type * as Layer from "effect/Layer"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import type * as EffectBatcher from "../Batcher.ts"
 import { Engine } from "../internal/batching/engine.ts"
-import { closed } from "../internal/errors.ts"
-import { insideOf } from "../internal/insides.ts"
+import { closed } from "../internal/support/errors.ts"
+import { coreOf } from "../internal/support/cores.ts"
 import { LoaderCore } from "../internal/loading/core.ts"
 import type * as EffectLoader from "../Loader.ts"
 import { batcherFace } from "./batcher.ts"
@@ -35,9 +35,9 @@ export const fromLayer = <R, E>(layer: Layer.Layer<R, E>): App<R> => {
       ? Promise.reject(closed(LABEL))
       : promiseOf((caller) => joinFiber(runtime.runFork(effect), caller), options)
   const loader = <K, V>(service: object) =>
-    loaderFace(insideOf(LABEL, "loader", service, LoaderCore<K, V, unknown>, "a Loader"))
+    loaderFace(coreOf(LABEL, "loader", service, LoaderCore<K, V, unknown>, "a Loader"))
   const batcher = <I, A>(service: object) =>
-    batcherFace(insideOf(LABEL, "batcher", service, Engine<I, A, unknown>, "a Batcher"))
+    batcherFace(coreOf(LABEL, "batcher", service, Engine<I, A, unknown>, "a Batcher"))
   return closeable<Omit<App<R>, keyof Closeable>>(
     {
       runPromise,

@@ -5,18 +5,18 @@ import * as Predicate from "effect/Predicate"
 import type * as Cache from "../Cache.ts"
 import { adapter, aKeyValueStore } from "../internal/caching/adapter.ts"
 import { memory } from "../internal/caching/memory.ts"
-import { cleared, labelOf } from "../internal/errors.ts"
-import { allOrFirstFailure, gather } from "../internal/gather.ts"
+import { cleared, labelOf } from "../internal/support/errors.ts"
+import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
 import * as kinds from "../internal/loading/kinds.ts"
-import { check, ruleWhere, type Table } from "../internal/options.ts"
-import { remembered } from "../internal/remembered.ts"
+import { check, ruleWhere, type Table } from "../internal/support/options.ts"
+import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
 import { method, promiseHost, runPromise } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import type { Closeable, EachLoaderOptions, Loader, LoaderOptions, LoaderTuning, RowLoaderOptions } from "./types.ts"
-import { callOf, isError, positionalRun, promiseBatchRules, promiseWiring } from "./wiring.ts"
+import { callOf, isError, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
 const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
   Exit.succeed(
@@ -55,7 +55,7 @@ const tables = loaderTables(promiseBatchRules, {
 const adapters = new WeakMap<Cache.KeyValueStore, Cache.Store>()
 
 const storeOf = (store: Cache.Store | Cache.KeyValueStore = memory()): Cache.Store =>
-  isStore(store) ? store : remembered(adapters, store, () => adapter(store))
+  isStore(store) ? store : getOrCreate(adapters, store, () => adapter(store))
 
 const create = <K, V, Timed, Encoded>(
   rules: Table,
@@ -65,8 +65,8 @@ const create = <K, V, Timed, Encoded>(
   const label = labelOf("Loader", options?.name)
   check(label, rules, options)
   const kind = makeKind()
-  const wiring = promiseWiring(label, options, kind.run(label))
-  const core = buildLoader(promiseHost, label, options, kind, wiring, options.cache && storeOf(options.cache.store))
+  const callbacks = promiseCallbacks(label, options, kind.run(label))
+  const core = buildLoader(promiseHost, label, options, kind, callbacks, options.cache && storeOf(options.cache.store))
   return closeable(loaderFace(core), () => core.close())
 }
 

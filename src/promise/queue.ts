@@ -9,7 +9,7 @@ import { Abortable, attempt, method, promiseHost, runPromise } from "./bridge.ts
 import { closeable } from "./closeable.ts"
 import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
 import type { Closeable } from "./types.ts"
-import { toSlot } from "./wiring.ts"
+import { toSlot } from "./options.ts"
 
 /** A queue store in this process's memory, for tests and development. Queues of one name in it are the same queue. */
 export const memoryQueueStore = (): DurableQueue.Store => memoryStore()

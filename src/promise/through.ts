@@ -3,8 +3,8 @@ import * as Stream from "effect/Stream"
 import type { ThroughOptions } from "../Batcher.ts"
 import { Engine } from "../internal/batching/engine.ts"
 import { through as streamThrough } from "../internal/batching/through.ts"
-import { insideOf } from "../internal/insides.ts"
-import { streamOf } from "../internal/streamOf.ts"
+import { coreOf } from "../internal/support/cores.ts"
+import { streamOf } from "../internal/support/streamOf.ts"
 import type { Batcher } from "./types.ts"
 
 /**
@@ -16,7 +16,7 @@ export const through = <I, A>(
   source: AsyncIterable<I> | Iterable<I>,
   options: ThroughOptions = {}
 ): AsyncIterable<A> => {
-  const engine = insideOf("through", "batcher", batcher, Engine<I, A, unknown>, "a batcher")
+  const engine = coreOf("through", "batcher", batcher, Engine<I, A, unknown>, "a batcher")
   const items = Symbol.asyncIterator in source ? Stream.fromAsyncIterable(source, identity) : streamOf(source)
   return Stream.toAsyncIterable(streamThrough(items, engine, options))
 }

@@ -6,7 +6,7 @@ import * as Layer from "effect/Layer"
 import * as Redis from "effect/persistence/Redis"
 import * as Predicate from "effect/Predicate"
 import * as Queue from "effect/Queue"
-import { checkValue } from "../internal/options.ts"
+import { checkValue } from "../internal/support/options.ts"
 import { aClient, type Driver, driverOf, isNodeRedis, type RedisClient, type Send } from "./clients.ts"
 
 /** The `Redis` service, and what it does not tell about the client behind it. */

@@ -1,6 +1,6 @@
 /** What differs between node-redis and ioredis. Their types are structural, so neither is a dependency. */
 import * as Predicate from "effect/Predicate"
-import { ruleWhere } from "../internal/options.ts"
+import { ruleWhere } from "../internal/support/options.ts"
 
 /** A client from node-redis's `createClient`. */
 export interface NodeRedisClient {

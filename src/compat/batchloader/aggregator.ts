@@ -1,5 +1,5 @@
 import type { Engine } from "../../internal/batching/engine.ts"
-import { cleared } from "../../internal/errors.ts"
+import { cleared } from "../../internal/support/errors.ts"
 import { answerOf } from "./calls.ts"
 import { makeEngine } from "./engines.ts"
 import type { BatchLoaderFn, IBatchAggregatorMetrics, IBatchAggregatorOptions } from "./types.ts"

@@ -7,11 +7,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import { BatchError } from "../../Errors.ts"
-import type { Join } from "../../internal/caller.ts"
-import { typedFailure } from "../../internal/errors.ts"
-import type { Running } from "../../internal/execution.ts"
-import { remembered } from "../../internal/remembered.ts"
-import { attempt, PromiseCaller, promiseHost } from "../../promise/bridge.ts"
+import type { Join } from "../../internal/runtime/waiter.ts"
+import { typedFailure } from "../../internal/support/errors.ts"
+import type { Running } from "../../internal/runtime/execution.ts"
+import { getOrCreate } from "../../internal/support/getOrCreate.ts"
+import { attempt, PromiseWaiter, promiseHost } from "../../promise/bridge.ts"
 import { LoaderError, SilentAbortError, TimeoutError } from "./errors.ts"
 
 export const runTimeout = (label: string, millis: number) => new TimeoutError(millis, `${label}: a run (timeoutMs)`)
@@ -25,14 +25,14 @@ export const cleared = (label: string) => new SilentAbortError(label, "clear was
 const translations = new WeakMap<BatchError, LoaderError>()
 
 const translate = (label: string, error: BatchError): LoaderError =>
-  remembered(translations, error, () => {
+  getOrCreate(translations, error, () => {
     const { reason } = error
     if (reason._tag === "RunTimeout") return runTimeout(label, reason.millis)
     if (reason._tag === "WaitTimeout") return waitTimeout(label, reason.millis)
     return reason._tag === "Cancelled" ? cleared(label) : new LoaderError(error.message)
   })
 
-class TranslatingCaller<A> extends PromiseCaller<A> {
+class TranslatingWaiter<A> extends PromiseWaiter<A> {
   constructor(private readonly label: string) {
     super()
   }
@@ -45,7 +45,7 @@ class TranslatingCaller<A> extends PromiseCaller<A> {
 
 /** Joins some work, and rejects with your own error or with one of the drop-in's. */
 export const answerOf = <A>(label: string, join: Join<A, BatchError>): Promise<A> => {
-  const caller = new TranslatingCaller<A>(label)
+  const caller = new TranslatingWaiter<A>(label)
   join(caller)
   return caller.promise
 }

@@ -1,6 +1,6 @@
-import { Deduper } from "../../internal/deduper.ts"
-import { cleared } from "../../internal/errors.ts"
-import type { Running } from "../../internal/execution.ts"
+import { DedupeCore } from "../../internal/deduping/core.ts"
+import { cleared } from "../../internal/support/errors.ts"
+import type { Running } from "../../internal/runtime/execution.ts"
 import { answerOf, withSignal } from "./calls.ts"
 import { RejectedAbortError } from "./errors.ts"
 import { hostFor } from "./hosts.ts"
@@ -14,7 +14,7 @@ const rejected = () => new RejectedAbortError(LABEL)
 
 /** One call of `fn` for all concurrent callers of a key. */
 export class Deduplicator<T, R> {
-  readonly #deduper: Deduper<T, R, never>
+  readonly #core: DedupeCore<T, R, never>
 
   /** Throws a `RangeError` for a bad option. */
   constructor(fn: DeduplicatorRunnerCallback<T, R>, options: IDeduplicatorOptions<T>) {
@@ -23,21 +23,21 @@ export class Deduplicator<T, R> {
     checkArguments(LABEL, { getKey, timeoutMs }, { unrefTimeouts })
     const run = (query: T, running: Running) => withSignal(LABEL, running, (signal) => fn(query, signal), rejected)
     const settings = { run, key: (query: T) => comparable(options.getKey(query)), timeout: timeoutMs }
-    this.#deduper = new Deduper(hostFor(options), settings, run)
+    this.#core = new DedupeCore(hostFor(options), settings, run)
   }
 
   /** Joins the call under way for this query's key, or starts one before returning. */
   call(query: T): Promise<R> {
-    return answerOf(LABEL, (caller) => this.#deduper.join(query, caller))
+    return answerOf(LABEL, (caller) => this.#core.join(query, caller))
   }
 
   /** Gives the call under way for this query's key its whole `timeoutMs` again. */
   restartTimeout(query: T): void {
-    this.#deduper.extend(query)
+    this.#core.extend(query)
   }
 
   /** Rejects all calls under way with a `SilentAbortError`. It stays usable. */
   clear(): void {
-    this.#deduper.cancel(cleared(LABEL))
+    this.#core.cancel(cleared(LABEL))
   }
 }

@@ -1,6 +1,6 @@
-import type { Cancel, Host } from "../../internal/host.ts"
-import type { KeyId } from "../../internal/key.ts"
-import { remembered } from "../../internal/remembered.ts"
+import type { Cancel, Host } from "../../internal/runtime/host.ts"
+import type { KeyId } from "../../internal/support/key.ts"
+import { getOrCreate } from "../../internal/support/getOrCreate.ts"
 import { TimeoutError } from "./errors.ts"
 import type { ICache, Key } from "./types.ts"
 
@@ -61,7 +61,7 @@ export class GuardedCache<R> {
   }
 
   private async change(id: KeyId | undefined, change: Change, call: () => Promise<void>): Promise<void> {
-    const changes = remembered(this.changes, id, () => new Set<Change>()).add(change)
+    const changes = getOrCreate(this.changes, id, () => new Set<Change>()).add(change)
     try {
       await this.timed(call)
     } finally {

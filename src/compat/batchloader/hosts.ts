@@ -8,7 +8,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Scheduler from "effect/Scheduler"
-import { Host } from "../../internal/host.ts"
+import { Host } from "../../internal/runtime/host.ts"
 import { promiseHost } from "../../promise/bridge.ts"
 
 /** A timer that is set for longer fires at once. */

@@ -1,7 +1,7 @@
 import * as Predicate from "effect/Predicate"
 import { InvalidKey } from "../../Errors.ts"
-import { idOf } from "../../internal/key.ts"
-import { remembered } from "../../internal/remembered.ts"
+import { idOf } from "../../internal/support/key.ts"
+import { getOrCreate } from "../../internal/support/getOrCreate.ts"
 import { LoaderError } from "./errors.ts"
 
 /** Starts each key that `defaultKey` writes out by value. Caches store these keys, so it carries a version. */
@@ -38,5 +38,5 @@ let lastSerial = 0
 export const comparable = (key: unknown): unknown => {
   if (typeof key !== "symbol" && !Predicate.isObjectKeyword(key)) return key
   const registered = typeof key === "symbol" ? Symbol.keyFor(key) : undefined
-  return [registered ?? remembered(serials, key, () => ++lastSerial)]
+  return [registered ?? getOrCreate(serials, key, () => ++lastSerial)]
 }

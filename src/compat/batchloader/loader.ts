@@ -1,10 +1,10 @@
 import * as Exit from "effect/Exit"
 import type { BatchError } from "../../Errors.ts"
 import type { Engine } from "../../internal/batching/engine.ts"
-import type { Caller } from "../../internal/caller.ts"
-import { cleared } from "../../internal/errors.ts"
-import { Flight, Flights } from "../../internal/flights.ts"
-import { idOf, type KeyId } from "../../internal/key.ts"
+import type { Waiter } from "../../internal/runtime/waiter.ts"
+import { cleared } from "../../internal/support/errors.ts"
+import { Flight, Flights } from "../../internal/deduping/flights.ts"
+import { idOf, type KeyId } from "../../internal/support/key.ts"
 import { answerOf } from "./calls.ts"
 import { makeEngine } from "./engines.ts"
 import { GuardedCache } from "./guardedCache.ts"
@@ -95,7 +95,7 @@ export class BatchLoader<K, R> {
     for (const flight of flights) flight.deliver(Exit.fail(error))
   }
 
-  #join(query: K, key: Key, caller: Caller<R, BatchError>): void {
+  #join(query: K, key: Key, caller: Waiter<R, BatchError>): void {
     const flights = this.#flights
     const cache = this.#cache
     const id = idFor(key)

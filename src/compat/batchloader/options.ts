@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { InvalidOptions } from "../../Errors.ts"
 import { aKeyValueStore } from "../../internal/caching/adapter.ts"
-import { aBoolean, aCount, aFunction, checkValue, ruleWhere } from "../../internal/options.ts"
+import { aBoolean, aCount, aFunction, checkValue, ruleWhere } from "../../internal/support/options.ts"
 
 const isFinite = (value: unknown): value is number => Number.isFinite(value)
 const anObject = ruleWhere("an object", Predicate.isObject)

@@ -3,10 +3,10 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
-import { Execution } from "../../internal/execution.ts"
-import type { Cancel, Host } from "../../internal/host.ts"
-import { Turn, Turns } from "../../internal/turns.ts"
-import { attempt, PromiseCaller } from "../../promise/bridge.ts"
+import { Execution } from "../../internal/runtime/execution.ts"
+import type { Cancel, Host } from "../../internal/runtime/host.ts"
+import { Turn, LimiterCore } from "../../internal/limiting/core.ts"
+import { attempt, PromiseWaiter } from "../../promise/bridge.ts"
 import { cleared, report, runTimeout, waitTimeout } from "./calls.ts"
 import { AbortError, LoaderError } from "./errors.ts"
 import { hostFor } from "./hosts.ts"
@@ -25,7 +25,7 @@ class Task<D> {
   readonly view: ITask<D>
   readonly controller = new AbortController()
   /** Its promise is made only for one who waits, so a rejection that nobody asked for does not end the process. */
-  waiter: PromiseCaller<void> | undefined = undefined
+  waiter: PromiseWaiter<void> | undefined = undefined
   outcome: Exit.Exit<void, unknown> | undefined = undefined
   /** Stops what it waits for: its `runMs`, its `maxWaitingTimeMs` or its runner. */
   stop: Cancel = constVoid
@@ -58,7 +58,7 @@ export class Tasks<D> {
   private readonly unfinished = new Map<string, Task<D>>()
   private readonly byView = new WeakMap<ITask<D>, Task<D>>()
   private gathering: Task<D> | undefined = undefined
-  private turns: Turns | undefined = undefined
+  private turns: LimiterCore | undefined = undefined
   private running = 0
 
   constructor(
@@ -99,7 +99,7 @@ export class Tasks<D> {
     const task = this.find(which)
     if (task === undefined) return Promise.resolve()
     if (task.waiter === undefined) {
-      task.waiter = new PromiseCaller()
+      task.waiter = new PromiseWaiter()
       if (task.outcome !== undefined) task.waiter.settle(task.outcome)
     }
     return task.waiter.promise
@@ -128,7 +128,7 @@ export class Tasks<D> {
     if (limits === undefined) return this.start(task)
     // A line that was emptied by aborts admits nobody until the next microtask. A new one does so at once.
     const turns = (this.turns =
-      this.turns?.stats.idle === false ? this.turns : new Turns(host, LABEL, limits, undefined))
+      this.turns?.stats.idle === false ? this.turns : new LimiterCore(host, LABEL, limits, undefined))
     const turn = new Turn(() => this.start(task), constVoid)
     task.giveUpTurn = () => turns.end(turn)
     turns.request(turn)

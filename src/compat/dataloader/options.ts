@@ -1,10 +1,10 @@
 /** dataloader's arguments: misuse is a `TypeError` in the same cases, and options that it does not know are ignored. */
 import { identity } from "effect/Function"
-import { labelOf } from "../../internal/errors.ts"
-import { check, table } from "../../internal/options.ts"
-import { limitRules } from "../../internal/turns.ts"
+import { labelOf } from "../../internal/support/errors.ts"
+import { check, table } from "../../internal/support/options.ts"
+import { limitRules } from "../../internal/limiting/core.ts"
 import type { Tuning } from "../../promise/types.ts"
-import { aRetry } from "../../promise/wiring.ts"
+import { aRetry } from "../../promise/options.ts"
 import type DataLoader from "../dataloader.ts"
 
 type Limits = Pick<Tuning<never>, "concurrency" | "rate" | "timeout" | "retry">

@@ -5,10 +5,10 @@ import * as Exit from "effect/Exit"
 import { Engine } from "../../internal/batching/engine.ts"
 import { settingsOf } from "../../internal/batching/settings.ts"
 import { makeWindow } from "../../internal/batching/window.ts"
-import { Caller, type Seat } from "../../internal/caller.ts"
-import { Turns } from "../../internal/turns.ts"
+import { Waiter, type Waitable } from "../../internal/runtime/waiter.ts"
+import { LimiterCore } from "../../internal/limiting/core.ts"
 import { promiseHost } from "../../promise/bridge.ts"
-import { retryPolicy } from "../../promise/wiring.ts"
+import { retryPolicy } from "../../promise/options.ts"
 import { isArrayLike, misuse, type Settings } from "./options.ts"
 
 interface Owner<K> {
@@ -17,8 +17,8 @@ interface Owner<K> {
 
 type Batching<K, V> = Omit<Settings<K, V, never>, "cacheKeyFn" | "cacheMap">
 
-class Load<K, V> extends Caller<V | Error, unknown> {
-  override seat: Seat | undefined = undefined
+class Load<K, V> extends Waiter<V | Error, unknown> {
+  override waitingOn: Waitable | undefined = undefined
 
   constructor(
     private readonly round: Round<K, V>,
@@ -139,7 +139,7 @@ export class Rounds<K, V> {
     return new Engine(
       settingsOf<K, V | Error, unknown>(promiseHost, label, options, {
         run: (keys) => callOnce(this.owner, batchLoadFn, keys),
-        turns: new Turns(promiseHost, label, limits, undefined),
+        turns: new LimiterCore(promiseHost, label, limits, undefined),
         retry: limits.retry && retryPolicy(limits.retry)
       })
     )

@@ -4,9 +4,9 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import { badResult } from "../errors.ts"
-import type { Running } from "../execution.ts"
-import { aFunction } from "../options.ts"
+import { badResult } from "../support/errors.ts"
+import type { Running } from "../runtime/execution.ts"
+import { aFunction } from "../support/options.ts"
 import type { Run } from "./settings.ts"
 
 /** Stands in a slot of `run`'s answer, and fails that item alone. */

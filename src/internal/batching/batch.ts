@@ -2,14 +2,14 @@
 import type * as Tracer from "effect/Tracer"
 import type { Batch as Facts, Trigger } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import type { Caller, Seat } from "../caller.ts"
-import type { Execution } from "../execution.ts"
-import type { Cancel } from "../host.ts"
-import type { KeyId } from "../key.ts"
-import type { Link } from "../list.ts"
-import type { Epoch } from "./ledger.ts"
+import type { Waiter, Waitable } from "../runtime/waiter.ts"
+import type { Execution } from "../runtime/execution.ts"
+import type { Cancel } from "../runtime/host.ts"
+import type { KeyId } from "../support/key.ts"
+import type { Link } from "../support/list.ts"
+import type { Epoch } from "./flushes.ts"
 import type { Recovery } from "./recovery.ts"
-import { type Placed, Row } from "./row.ts"
+import { type Placed, SparseList } from "../support/sparseList.ts"
 
 export interface Partition {
   readonly id: KeyId
@@ -35,7 +35,7 @@ class Extras<I, A, E> {
   span: Tracer.AnySpan | undefined = undefined
 }
 
-export class Entry<I, A, E> implements Placed, Seat {
+export class Entry<I, A, E> implements Placed, Waitable {
   place = 0
   /** The batch that holds it. Unset before it is accepted and after it has its outcome. */
   batch: Batch<I, A, E> | undefined = undefined
@@ -46,7 +46,7 @@ export class Entry<I, A, E> implements Placed, Seat {
   /** @param caller Unset for a pushed item. */
   constructor(
     readonly item: I,
-    readonly caller: Caller<A, E | BatchError> | undefined
+    readonly caller: Waiter<A, E | BatchError> | undefined
   ) {}
 
   /** A call of `run` that is over still counts until the entry has its outcome or is queued to go again. */
@@ -91,7 +91,7 @@ export interface Owner<I, A, E> {
 export class Batch<I, A, E> implements Link {
   prev: this | undefined = undefined
   next: this | undefined = undefined
-  readonly entries = new Row<Entry<I, A, E>>()
+  readonly entries = new SparseList<Entry<I, A, E>>()
   weight = 0
   trigger: Trigger = "window"
   attempt = 1

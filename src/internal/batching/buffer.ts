@@ -1,6 +1,6 @@
 import type { Trigger } from "../../Batcher.ts"
-import type { Host } from "../host.ts"
-import { List } from "../list.ts"
+import type { Host } from "../runtime/host.ts"
+import { List } from "../support/list.ts"
 import { Batch, type Entry, NO_PARTITION, type Owner } from "./batch.ts"
 import { Lanes } from "./lanes.ts"
 import type { Settings } from "./settings.ts"

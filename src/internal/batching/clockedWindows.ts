@@ -1,7 +1,7 @@
 /** The windows that `Window` alone builds. All durations are milliseconds. */
 import * as Effect from "effect/Effect"
-import type { Cancel } from "../host.ts"
-import { ruleWhere, checkValue } from "../options.ts"
+import type { Cancel } from "../runtime/host.ts"
+import { ruleWhere, checkValue } from "../support/options.ts"
 import type { OpenBatch, Outlet, Timing } from "./window.ts"
 
 /** An item only notes the time. The batch's one timer, when it fires, sleeps on if there has been an item since. */

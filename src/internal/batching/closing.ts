@@ -1,8 +1,8 @@
 /** The two ways to close an engine. Each returns within `closeTimeout`, plus the time that `onError` may take. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { waitFor } from "../caller.ts"
-import * as errors from "../errors.ts"
+import { waitFor } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
 import type { Engine } from "./engine.ts"
 
 const until = <I, A, E>(engine: Engine<I, A, E>, isDone: () => boolean, millis: number): Effect.Effect<void> =>

@@ -1,24 +1,24 @@
 /**
  * The one implementation of batching. An item passes the `Intake`, waits in the `Buffer`, runs in a `Turn`, and is
- * counted by the `Ledger`; this class moves it from each to the next and gives it exactly one outcome.
+ * counted by the `Flushes`; this class moves it from each to the next and gives it exactly one outcome.
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import type { Caller } from "../caller.ts"
-import * as errors from "../errors.ts"
-import { Execution } from "../execution.ts"
-import { listOf } from "../gather.ts"
-import { List } from "../list.ts"
-import { Turn } from "../turns.ts"
+import type { Waiter } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
+import { Execution } from "../runtime/execution.ts"
+import { listOf } from "../runtime/gather.ts"
+import { List } from "../support/list.ts"
+import { Turn } from "../limiting/core.ts"
 import { type Answers, exitsOf } from "./answers.ts"
 import { type Batch, Entry } from "./batch.ts"
 import { Buffer, type Dispatcher } from "./buffer.ts"
 import { Hooks } from "./hooks.ts"
 import { type Acceptor, Intake } from "./intake.ts"
-import { Ledger, type Outcome } from "./ledger.ts"
+import { Flushes, type Outcome } from "./flushes.ts"
 import { Recovery, type Resender, type Setback } from "./recovery.ts"
 import { RunRecord } from "./runRecord.ts"
 import type { Settings } from "./settings.ts"
@@ -29,7 +29,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   closed: Exit.Exit<never, BatchError> | undefined = undefined
   /** Called whenever something has moved. Closing listens here. */
   onProgress: (() => void) | undefined = undefined
-  private readonly ledger = new Ledger()
+  private readonly ledger = new Flushes()
   private readonly running = new List<Batch<I, A, E>>()
   /** The resting batches that hold an entry, and how many entries they hold. */
   private readonly resting = new List<Batch<I, A, E>>()
@@ -81,24 +81,24 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   }
 
   /** Submits an item. Its caller gets its answer. */
-  join(item: I, caller: Caller<A, E | BatchError>): void {
+  join(item: I, caller: Waiter<A, E | BatchError>): void {
     if (this.closed !== undefined) caller.settle(this.closed)
     else this.intake.submit(new Entry(item, caller), caller)
   }
 
   /** Pushes an item. Its caller is settled once it is accepted. */
-  push(item: I, caller: Caller<void, BatchError>): void {
+  push(item: I, caller: Waiter<void, BatchError>): void {
     if (this.closed !== undefined) caller.settle(this.closed)
     else this.intake.push([this.pushed(item, caller)], caller)
   }
 
-  pushAll(items: Iterable<I>, caller: Caller<void, BatchError>): void {
+  pushAll(items: Iterable<I>, caller: Waiter<void, BatchError>): void {
     if (this.closed !== undefined) return caller.settle(this.closed)
     const entries = listOf(this.label, items, caller)?.map((item) => this.pushed(item, caller))
     if (entries !== undefined) this.intake.push(entries, caller)
   }
 
-  flush(caller: Caller<Batcher.FlushResult, never>): void {
+  flush(caller: Waiter<Batcher.FlushResult, never>): void {
     this.buffer.timing.flushed?.()
     this.buffer.makeAllDue("flush")
     this.ledger.wait(caller)
@@ -225,7 +225,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     })
   }
 
-  private pushed(item: I, pusher: Caller<void, BatchError>): Entry<I, A, E> {
+  private pushed(item: I, pusher: Waiter<void, BatchError>): Entry<I, A, E> {
     const entry = new Entry<I, A, E>(item, undefined)
     const span = this.settings.meter?.traced === true ? pusher.fiber?.cache.span : undefined
     if (span !== undefined) entry.extra().span = span
@@ -329,7 +329,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     const { caller } = entry
     if (caller === undefined && exit._tag === "Failure") return this.hooks.owe(entry, exit.cause)
     this.record(entry, exit._tag === "Success" ? "succeeded" : "failed")
-    if (caller?.seat === entry) caller.settle(exit)
+    if (caller?.waitingOn === entry) caller.settle(exit)
   }
 
   private record(entry: Entry<I, A, E>, outcome: Outcome): void {

@@ -1,10 +1,10 @@
 import * as Exit from "effect/Exit"
 import type { BatchError } from "../../Errors.ts"
-import type { Caller, Seat } from "../caller.ts"
-import * as errors from "../errors.ts"
-import { idOf } from "../key.ts"
-import { type Link, List } from "../list.ts"
-import { invalid } from "../options.ts"
+import type { Waiter, Waitable } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
+import { idOf } from "../support/key.ts"
+import { type Link, List } from "../support/list.ts"
+import { invalid } from "../support/options.ts"
 import type { Arrival, Entry } from "./batch.ts"
 import type { Settings } from "./settings.ts"
 
@@ -25,10 +25,10 @@ interface Producer<I, A, E> extends Link {
   /** How many of the entries have gone in. */
   admitted: number
   /** The caller of a push. A submitted entry has its own. */
-  readonly pusher: Caller<void, BatchError> | undefined
+  readonly pusher: Waiter<void, BatchError> | undefined
 }
 
-const REFUSED: Seat = { release: () => {} }
+const REFUSED: Waitable = { release: () => {} }
 
 /** The door of the engine: measures each item, and applies `capacity` and `overflow`. */
 export class Intake<I, A, E> {
@@ -49,14 +49,14 @@ export class Intake<I, A, E> {
     return this.producers.size > 0
   }
 
-  submit(entry: Entry<I, A, E>, caller: Caller<A, E | BatchError>): void {
-    caller.seat = entry
+  submit(entry: Entry<I, A, E>, caller: Waiter<A, E | BatchError>): void {
+    caller.waitingOn = entry
     if (this.mustWait()) this.block([entry], 0, caller, undefined)
     else this.admit(entry)
   }
 
   /** With `"fail"`, all go in or none does. */
-  push(entries: ReadonlyArray<Entry<I, A, E>>, pusher: Caller<void, BatchError>): void {
+  push(entries: ReadonlyArray<Entry<I, A, E>>, pusher: Waiter<void, BatchError>): void {
     const { capacity, overflow } = this.settings
     if (overflow === "fail" && entries.length > 0 && this.engine.waiting + entries.length > capacity) {
       return pusher.settle(this.overload(entries.length))
@@ -76,8 +76,8 @@ export class Intake<I, A, E> {
       const entry = first.entries[first.admitted++]
       const isLast = first.admitted >= first.entries.length
       if (isLast) this.producers.remove(first)
-      if (entry?.caller !== undefined) entry.caller.seat = entry
-      if (isLast && first.pusher !== undefined) first.pusher.seat = undefined
+      if (entry?.caller !== undefined) entry.caller.waitingOn = entry
+      if (isLast && first.pusher !== undefined) first.pusher.waitingOn = undefined
       if (entry !== undefined) this.admit(entry)
       if (isLast) first.pusher?.settle(Exit.void)
     }
@@ -90,8 +90,8 @@ export class Intake<I, A, E> {
       return producer.pusher ?? producer.entries[0]?.caller ?? []
     })
     // All are out before any is told, as one that is told may make room, or make another leave.
-    for (const caller of callers) caller.seat = REFUSED
-    for (const caller of callers) if (caller.seat === REFUSED) caller.settle(exit)
+    for (const caller of callers) caller.waitingOn = REFUSED
+    for (const caller of callers) if (caller.waitingOn === REFUSED) caller.settle(exit)
   }
 
   /** The entry has started or ended, so it cannot be dropped any more. */
@@ -112,12 +112,12 @@ export class Intake<I, A, E> {
   private block(
     entries: ReadonlyArray<Entry<I, A, E>>,
     admitted: number,
-    caller: Caller<never, never>,
-    pusher: Caller<void, BatchError> | undefined
+    caller: Waiter<never, never>,
+    pusher: Waiter<void, BatchError> | undefined
   ): void {
     const producer: Producer<I, A, E> = { prev: undefined, next: undefined, entries, admitted, pusher }
     this.producers.push(producer)
-    caller.seat = {
+    caller.waitingOn = {
       release: () => this.unblock(producer, () => Exit.fail(errors.cancelled(this.settings.label, "pushAll was left")))
     }
   }

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
-import type { KeyId } from "../key.ts"
-import { List } from "../list.ts"
+import type { KeyId } from "../support/key.ts"
+import { List } from "../support/list.ts"
 import type { Batch, Partition } from "./batch.ts"
 
 /** The waiting batches of one partition. */

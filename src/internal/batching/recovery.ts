@@ -5,8 +5,8 @@ import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import type { Trigger } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import { hasReason, typedFailure } from "../errors.ts"
-import { remembered } from "../remembered.ts"
+import { hasReason, typedFailure } from "../support/errors.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 import { Batch, type Entry, type Owner } from "./batch.ts"
 import type { Settings } from "./settings.ts"
 
@@ -134,8 +134,8 @@ export class Recovery<I, A, E> {
       for (const [entry, cause] of failures) {
         const failure = hasReason(cause, "BadResult", "Cancelled") ? undefined : typedFailure(cause)
         if (failure === undefined || entry.batch !== this.resting) continue
-        const byError = remembered(groups, before.get(entry), () => new Map<E | BatchError, Array<Entry<I, A, E>>>())
-        remembered(byError, failure.error, (): Array<Entry<I, A, E>> => []).push(entry)
+        const byError = getOrCreate(groups, before.get(entry), () => new Map<E | BatchError, Array<Entry<I, A, E>>>())
+        getOrCreate(byError, failure.error, (): Array<Entry<I, A, E>> => []).push(entry)
       }
       const now = this.settings.host.clock.currentTimeMillisUnsafe()
       const progress = new Map<Entry<I, A, E>, Progress<E | BatchError>>()

@@ -4,8 +4,8 @@ import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import type { Running } from "../execution.ts"
-import type { Host } from "../host.ts"
+import type { Running } from "../runtime/execution.ts"
+import type { Host } from "../runtime/host.ts"
 import {
   aCount,
   aDuration,
@@ -18,9 +18,9 @@ import {
   oneOf,
   ruleWhere,
   table
-} from "../options.ts"
-import { type Meter, meterFor } from "../telemetry.ts"
-import { DEFAULT_TIMEOUT, limitRules, Turns } from "../turns.ts"
+} from "../support/options.ts"
+import { type Meter, meterFor } from "../runtime/telemetry.ts"
+import { DEFAULT_TIMEOUT, limitRules, LimiterCore } from "../limiting/core.ts"
 import type { Failed } from "./answers.ts"
 import type { RetryPolicy } from "./recovery.ts"
 import { aWindow } from "./window.ts"
@@ -35,9 +35,9 @@ export type Run<I, A, E> = (
 ) => Effect.Effect<ReadonlyArray<A | Failed<E>>, E | BatchError>
 
 /** What a face has turned from its own form into the engine's. */
-export interface Wiring<I, A, E> {
+export interface Callbacks<I, A, E> {
   readonly run: Run<I, A, E>
-  readonly turns?: Turns | undefined
+  readonly turns?: LimiterCore | undefined
   readonly retry?: RetryPolicy<E | BatchError> | undefined
   /** A hook may return an Effect, which is run. */
   readonly onError?: ((cause: Cause.Cause<E | BatchError>, items: Array<I>) => unknown) | undefined
@@ -50,7 +50,7 @@ export interface Settings<I, A, E> {
   readonly host: Host
   readonly label: string
   readonly run: Run<I, A, E>
-  readonly turns: Turns
+  readonly turns: LimiterCore
   readonly meter: Meter | undefined
   readonly maxSize: number
   readonly maxWeight: number
@@ -61,10 +61,10 @@ export interface Settings<I, A, E> {
   readonly oneAtATime: boolean
   readonly capacity: number
   readonly overflow: Batcher.Overflow
-  readonly retry: Wiring<I, A, E>["retry"]
+  readonly retry: Callbacks<I, A, E>["retry"]
   readonly isolate: boolean | ((error: E | BatchError) => boolean)
-  readonly onError: Wiring<I, A, E>["onError"]
-  readonly onEvent: Wiring<I, A, E>["onEvent"]
+  readonly onError: Callbacks<I, A, E>["onError"]
+  readonly onEvent: Callbacks<I, A, E>["onEvent"]
   readonly closeTimeout: number
 }
 
@@ -101,16 +101,16 @@ export const settingsOf = <I, A, E>(
   host: Host,
   label: string,
   options: Plain<I, E>,
-  wiring: Wiring<I, A, E>,
+  callbacks: Callbacks<I, A, E>,
   oneAtATime = false
 ): Settings<I, A, E> => {
-  if (wiring.turns !== undefined) refuseOwnLimits(label, options)
+  if (callbacks.turns !== undefined) refuseOwnLimits(label, options)
   return {
     host,
     label,
-    run: wiring.run,
-    turns: wiring.turns ?? new Turns(host, label, options, DEFAULT_TIMEOUT),
-    meter: wiring.unobserved === true ? undefined : meterFor(host, options.name),
+    run: callbacks.run,
+    turns: callbacks.turns ?? new LimiterCore(host, label, options, DEFAULT_TIMEOUT),
+    meter: callbacks.unobserved === true ? undefined : meterFor(host, options.name),
     maxSize: options.maxSize ?? 1000,
     maxWeight: options.weight?.max ?? Infinity,
     weigh: options.weight?.of,
@@ -119,10 +119,10 @@ export const settingsOf = <I, A, E>(
     oneAtATime,
     capacity: options.capacity ?? 100_000,
     overflow: options.overflow ?? "wait",
-    retry: wiring.retry,
+    retry: callbacks.retry,
     isolate: options.isolate ?? false,
-    onError: wiring.onError,
-    onEvent: wiring.onEvent,
+    onError: callbacks.onError,
+    onEvent: callbacks.onEvent,
     closeTimeout: millisOr(options.closeTimeout, DEFAULT_CLOSE_TIMEOUT)
   }
 }

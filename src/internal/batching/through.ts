@@ -7,9 +7,9 @@ import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import type { ThroughOptions } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import { Callback, type Caller } from "../caller.ts"
-import { gather } from "../gather.ts"
-import { aCount, check, table } from "../options.ts"
+import { Callback, type Waiter } from "../runtime/waiter.ts"
+import { gather } from "../runtime/gather.ts"
+import { aCount, check, table } from "../support/options.ts"
 import type { Engine } from "./engine.ts"
 
 const throughOptions = table({ ahead: aCount })
@@ -39,7 +39,7 @@ export const through = <I, A, E, E2, R>(
       const partSize = Math.min(ahead, maxSize)
       const room = Semaphore.makeUnsafe(ahead)
       const parts = yield* Queue.unbounded<Deferred.Deferred<Exits>, E2 | Cause.Done>()
-      const waiting = new Set<Caller<Exits, never>>()
+      const waiting = new Set<Waiter<Exits, never>>()
       yield* Effect.addFinalizer(() => Effect.sync(() => waiting.forEach((caller) => caller.leave())))
 
       const submit = (items: ReadonlyArray<I>) => {

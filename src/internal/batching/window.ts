@@ -1,7 +1,7 @@
 /** How the buffer talks to a window, and the two windows that need no import from `Window`: a tick and a duration. */
 import * as Predicate from "effect/Predicate"
-import type { Cancel, Host } from "../host.ts"
-import { aDuration, millisOf, ruleWhere } from "../options.ts"
+import type { Cancel, Host } from "../runtime/host.ts"
+import { aDuration, millisOf, ruleWhere } from "../support/options.ts"
 
 /** What a window sees of a batch that is not due yet. */
 export interface OpenBatch {

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
-import { aPositiveDuration, check, checkValue, ruleWhere, table } from "../options.ts"
+import { aPositiveDuration, check, checkValue, ruleWhere, table } from "../support/options.ts"
 import { encodeAll, withUndecodable } from "./codec.ts"
 import { atNow } from "./memory.ts"
 

@@ -2,12 +2,12 @@ import type * as Cause from "effect/Cause"
 import * as Exit from "effect/Exit"
 import type * as Cache from "../../Cache.ts"
 import type { BatchError } from "../../Errors.ts"
-import { Callback, type Caller, Relay } from "../caller.ts"
-import { hasReason, typedFailure } from "../errors.ts"
-import type { Host } from "../host.ts"
-import { type KeyId, textOf } from "../key.ts"
-import type { Fetcher } from "../loading/fetcher.ts"
-import { Fill, Keeper } from "./keeper.ts"
+import { Callback, type Waiter, Relay } from "../runtime/waiter.ts"
+import { hasReason, typedFailure } from "../support/errors.ts"
+import type { Host } from "../runtime/host.ts"
+import { type KeyId, textOf } from "../support/key.ts"
+import type { Fetcher } from "../deduping/fetcher.ts"
+import { Fill, Updates } from "./updates.ts"
 import type { Policy } from "./policy.ts"
 import { Poller } from "./poller.ts"
 import { type Found, Reader, UNSURE } from "./reader.ts"
@@ -17,7 +17,7 @@ const NOTHING: Found<never> = {}
 
 /** The cache's part in a load: whether to answer from it, to fetch, or both. */
 export class CachedLoads<K, V, E> {
-  readonly keeper: Keeper<V>
+  readonly updates: Updates<V>
   /** Unset for a store that answers at once. */
   readonly reader: Reader<V> | undefined
   private poller: Poller<V, E | BatchError> | undefined = undefined
@@ -32,10 +32,10 @@ export class CachedLoads<K, V, E> {
   ) {
     const { host, label } = fetcher.engine.settings
     this.host = host
-    this.keeper = new Keeper(host, label, namespace, policy, shared)
+    this.updates = new Updates(host, label, namespace, policy, shared)
     if (namespace.immediate !== undefined) return
     this.reader = new Reader(host, label, namespace, shared, (id, found) => {
-      if (this.fillOf(id)?.found.lease !== found.lease) this.keeper.giveBack(id, found)
+      if (this.fillOf(id)?.found.lease !== found.lease) this.updates.giveBack(id, found)
     })
   }
 
@@ -52,7 +52,7 @@ export class CachedLoads<K, V, E> {
     return Exit.succeed(entry.value)
   }
 
-  load(id: KeyId, key: K, caller: Caller<V, E | BatchError>): void {
+  load(id: KeyId, key: K, caller: Waiter<V, E | BatchError>): void {
     const entry = this.peek(id)
     if (entry !== undefined && this.isWithin(entry, 0)) this.answer("hits", entry, caller)
     else if (this.reader !== undefined) this.read(this.reader, id, key, caller, undefined)
@@ -68,7 +68,7 @@ export class CachedLoads<K, V, E> {
         read.leave()
         read.deliver(Exit.succeed({ preempted: exit }))
       }
-      for (const { caller } of polls) if (caller.seat !== undefined) caller.settle(exit)
+      for (const { caller } of polls) if (caller.waitingOn !== undefined) caller.settle(exit)
     }
   }
 
@@ -82,13 +82,13 @@ export class CachedLoads<K, V, E> {
     try {
       return namespace.immediate === undefined ? namespace.peek?.(textOf(id)) : namespace.immediate.get(id)
     } catch (defect) {
-      this.keeper.complain("the cache store failed", defect)
+      this.updates.complain("the cache store failed", defect)
       return undefined
     }
   }
 
   /** @param since When this load first found that another process was fetching its key. */
-  private read(reader: Reader<V>, id: KeyId, key: K, caller: Caller<V, E | BatchError>, since: number | undefined) {
+  private read(reader: Reader<V>, id: KeyId, key: K, caller: Waiter<V, E | BatchError>, since: number | undefined) {
     const relay = new Relay<Found<V>, BatchError>(caller, (exit) => {
       if (exit._tag === "Failure") return caller.settle(Exit.failCause(exit.cause))
       const found = exit.value
@@ -106,7 +106,7 @@ export class CachedLoads<K, V, E> {
   }
 
   /** Deals with a load for which the store has nothing fresh. */
-  private resolve(id: KeyId, key: K, caller: Caller<V, E | BatchError>, found: Found<V>, since: number | undefined) {
+  private resolve(id: KeyId, key: K, caller: Waiter<V, E | BatchError>, found: Found<V>, since: number | undefined) {
     const { fetcher, reader } = this
     const { entry, heldElsewhere } = found
     const fill = this.joinable(id, found)
@@ -130,7 +130,7 @@ export class CachedLoads<K, V, E> {
     } else if (fill !== undefined) fetcher.share(fill, waiter)
     else {
       fetcher.count("misses")
-      fetcher.start(new Fill(this.keeper, fetcher.flights, id, heldElsewhere ? UNSURE : found), key, waiter)
+      fetcher.start(new Fill(this.updates, fetcher.flights, id, heldElsewhere ? UNSURE : found), key, waiter)
     }
   }
 
@@ -161,10 +161,10 @@ export class CachedLoads<K, V, E> {
       this.lastLogged = exit.cause
       this.host.log("Warn", `${fetcher.engine.label}: a refresh failed, so the stale value stays`, exit.cause)
     })
-    fetcher.start(new Fill(this.keeper, fetcher.flights, id, found), key, logger)
+    fetcher.start(new Fill(this.updates, fetcher.flights, id, found), key, logger)
   }
 
-  private withFallback(caller: Caller<V, E | BatchError>, entry: Cache.Entry<V>): Caller<V, E | BatchError> {
+  private withFallback(caller: Waiter<V, E | BatchError>, entry: Cache.Entry<V>): Waiter<V, E | BatchError> {
     return new Relay<V, E | BatchError>(caller, (exit) => {
       const backendFailed =
         exit._tag === "Failure" &&
@@ -185,7 +185,7 @@ export class CachedLoads<K, V, E> {
     return freshUntil === Infinity || this.host.clock.currentTimeMillisUnsafe() < freshUntil + extra
   }
 
-  private answer(as: "hits" | "stale", entry: Cache.Entry<V>, caller: Caller<V, E | BatchError>): void {
+  private answer(as: "hits" | "stale", entry: Cache.Entry<V>, caller: Waiter<V, E | BatchError>): void {
     this.fetcher.count(as)
     caller.settle(Exit.succeed(entry.value))
   }

@@ -3,7 +3,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
-import { aFunction, invalid, ruleWhere } from "../options.ts"
+import { aFunction, invalid, ruleWhere } from "../support/options.ts"
 
 export const aSchema = ruleWhere("a Schema", Schema.isSchema)
 

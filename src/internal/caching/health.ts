@@ -1,9 +1,9 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import { CacheError } from "../../Errors.ts"
-import { hasReason } from "../errors.ts"
-import { within } from "../execution.ts"
-import type { Host } from "../host.ts"
+import { hasReason } from "../support/errors.ts"
+import { within } from "../runtime/execution.ts"
+import type { Host } from "../runtime/host.ts"
 
 const FIRST_REST = 1000
 const LONGEST_REST = 8000

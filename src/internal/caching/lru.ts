@@ -1,6 +1,6 @@
 import type * as Cache from "../../Cache.ts"
-import type { KeyId } from "../key.ts"
-import { type Link, List } from "../list.ts"
+import type { KeyId } from "../support/key.ts"
+import { type Link, List } from "../support/list.ts"
 
 interface Node<V> extends Link, Cache.Entry<V> {
   readonly owner: Map<KeyId, Node<V>>

@@ -1,9 +1,9 @@
 /** The stores that live in this process's memory. */
 import * as Effect from "effect/Effect"
 import type * as Cache from "../../Cache.ts"
-import { idIn } from "../key.ts"
-import { aCount, check, table } from "../options.ts"
-import { remembered } from "../remembered.ts"
+import { idIn } from "../support/key.ts"
+import { aCount, check, table } from "../support/options.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 import { Lru } from "./lru.ts"
 
 export const DEFAULT_CAPACITY = 10_000
@@ -41,7 +41,7 @@ const storeOf = (capacity: number): Cache.Store => {
   const namespaces = new Map<string, Cache.Namespace<unknown>>()
   return {
     // All who use one name store the same type under it: that is what sharing a name means.
-    namespace: <V>(name: string) => remembered(namespaces, name, () => makeNamespace(lru)) as Cache.Namespace<V>
+    namespace: <V>(name: string) => getOrCreate(namespaces, name, () => makeNamespace(lru)) as Cache.Namespace<V>
   }
 }
 

@@ -3,7 +3,7 @@ import type * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import type * as Cache from "../../Cache.ts"
 import type * as Loader from "../../Loader.ts"
-import { aDuration, checkValue, millisOf, millisOr, ruleWhere } from "../options.ts"
+import { aDuration, checkValue, millisOf, millisOr, ruleWhere } from "../support/options.ts"
 import { aCodec, aSchema, codecOf } from "./codec.ts"
 
 export const cacheRules = {

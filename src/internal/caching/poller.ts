@@ -1,11 +1,11 @@
-import type { Caller } from "../caller.ts"
-import type { Cancel, Host } from "../host.ts"
-import type { KeyId } from "../key.ts"
-import { remembered } from "../remembered.ts"
+import type { Waiter } from "../runtime/waiter.ts"
+import type { Cancel, Host } from "../runtime/host.ts"
+import type { KeyId } from "../support/key.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 
 interface Poll<V, E> {
   readonly id: KeyId
-  readonly caller: Caller<V, E>
+  readonly caller: Waiter<V, E>
   readonly again: () => void
   readonly giveUp: () => void
 }
@@ -19,9 +19,9 @@ export class Poller<V, E> {
   constructor(private readonly host: Host) {}
 
   wait(millis: number, poll: Poll<V, E>): void {
-    remembered(this.polls, poll.id, () => new Set<Poll<V, E>>()).add(poll)
+    getOrCreate(this.polls, poll.id, () => new Set<Poll<V, E>>()).add(poll)
     this.size++
-    poll.caller.seat = { release: () => this.remove(poll) }
+    poll.caller.waitingOn = { release: () => this.remove(poll) }
     this.cancelTimer ??= this.host.after(millis, () => {
       this.cancelTimer = undefined
       for (const due of this.takeAll()) due.again()

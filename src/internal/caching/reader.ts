@@ -3,10 +3,10 @@ import * as Exit from "effect/Exit"
 import type * as Cache from "../../Cache.ts"
 import { type BatchError, CacheError } from "../../Errors.ts"
 import type { Engine } from "../batching/engine.ts"
-import type { Caller } from "../caller.ts"
-import { Flight, Flights } from "../flights.ts"
-import type { Host } from "../host.ts"
-import { type KeyId, textOf } from "../key.ts"
+import type { Waiter } from "../runtime/waiter.ts"
+import { Flight, Flights } from "../deduping/flights.ts"
+import type { Host } from "../runtime/host.ts"
+import { type KeyId, textOf } from "../support/key.ts"
 import type { Shared } from "./shared.ts"
 import { storeEngine } from "./storeEngine.ts"
 
@@ -81,7 +81,7 @@ export class Reader<V> {
     return [...answering, ...this.flights.takeAll(id)]
   }
 
-  join(id: KeyId, caller: Caller<Found<V>, BatchError>): void {
+  join(id: KeyId, caller: Waiter<Found<V>, BatchError>): void {
     const shared = this.flights.get(id)
     if (shared !== undefined) shared.add(caller)
     else this.engine.join(textOf(id), this.flights.open(new Read(this, id), caller))

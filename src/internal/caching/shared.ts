@@ -2,10 +2,10 @@
 import type * as Cause from "effect/Cause"
 import type * as Deferred from "effect/Deferred"
 import type * as Cache from "../../Cache.ts"
-import type { Outdatable } from "../flights.ts"
-import type { KeyId } from "../key.ts"
-import { millisOr } from "../options.ts"
-import { remembered } from "../remembered.ts"
+import type { Outdatable } from "../deduping/flights.ts"
+import type { KeyId } from "../support/key.ts"
+import { millisOr } from "../support/options.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 import { Health } from "./health.ts"
 import { Lru, type Section } from "./lru.ts"
 import { DEFAULT_CAPACITY } from "./memory.ts"
@@ -38,9 +38,9 @@ export class Shared {
 const stores = new WeakMap<Cache.Store, { readonly health: Health; readonly names: Map<string, Shared> }>()
 
 export const sharedOf = (store: Cache.Store, name: string): Shared => {
-  const { health, names } = remembered(stores, store, () => ({
+  const { health, names } = getOrCreate(stores, store, () => ({
     health: new Health(millisOr(store.timeout, DEFAULT_STORE_TIMEOUT)),
     names: new Map<string, Shared>()
   }))
-  return remembered(names, name, () => new Shared(health))
+  return getOrCreate(names, name, () => new Shared(health))
 }

@@ -1,7 +1,7 @@
 import { Engine } from "../batching/engine.ts"
 import { type Plain, type Run, settingsOf } from "../batching/settings.ts"
-import type { Host } from "../host.ts"
-import { Turns } from "../turns.ts"
+import type { Host } from "../runtime/host.ts"
+import { LimiterCore } from "../limiting/core.ts"
 
 /** An engine for calls to a cache store. It has no limits: `Health` gives each call its deadline. */
 export const storeEngine = <I, A, E>(
@@ -10,6 +10,6 @@ export const storeEngine = <I, A, E>(
   run: Run<I, A, E>,
   options: Plain<I, E> = {}
 ): Engine<I, A, E> => {
-  const turns = new Turns(host, label, {}, undefined)
+  const turns = new LimiterCore(host, label, {}, undefined)
   return new Engine(settingsOf(host, label, { capacity: Infinity, ...options }, { run, turns, unobserved: true }))
 }

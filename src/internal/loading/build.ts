@@ -1,11 +1,11 @@
 /** Checks a loader's options and builds its inside, for either face. */
 import type * as Cache from "../../Cache.ts"
 import type * as Loader from "../../Loader.ts"
-import { type Plain, settingsOf, type Wiring } from "../batching/settings.ts"
+import { type Plain, settingsOf, type Callbacks } from "../batching/settings.ts"
 import { sendsEmptyBatches } from "../batching/window.ts"
 import { cacheRules, policyOf } from "../caching/policy.ts"
-import type { Host } from "../host.ts"
-import { aDuration, aFunction, invalid, nested, table, type Table } from "../options.ts"
+import type { Host } from "../runtime/host.ts"
+import { aDuration, aFunction, invalid, nested, table, type Table } from "../support/options.ts"
 import { LoaderCore } from "./core.ts"
 import type { Kind } from "./kinds.ts"
 
@@ -32,13 +32,13 @@ export const buildLoader = <K, V, E, Timed, Encoded>(
   label: string,
   options: LoaderOptions<K, E, Timed, Encoded>,
   kind: Kind<K, V, E, Timed, Encoded>,
-  wiring: Wiring<K, V, E>,
+  callbacks: Callbacks<K, V, E>,
   store: Cache.Store | undefined
 ): LoaderCore<K, V, E> => {
   const { cache, key, name } = options
   if (sendsEmptyBatches(options.window))
     throw invalid(label, "window", "one with empty: true", "no heartbeat in a loader")
-  const settings = settingsOf(host, label, options, wiring, kind.oneAtATime)
+  const settings = settingsOf(host, label, options, callbacks, kind.oneAtATime)
   if (cache === undefined || store === undefined) return new LoaderCore(settings, key, undefined)
   if (name === undefined) throw invalid(label, "name", "nothing", "a string when there is a cache, as its namespace")
   return new LoaderCore(settings, key, { store, name, policy: policyOf(label, cache, kind) })

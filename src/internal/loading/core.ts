@@ -10,10 +10,10 @@ import type { Settings } from "../batching/settings.ts"
 import { CachedLoads } from "../caching/cachedLoads.ts"
 import type { Policy } from "../caching/policy.ts"
 import { sharedOf } from "../caching/shared.ts"
-import { type Caller, waitAs, waitFor } from "../caller.ts"
-import * as errors from "../errors.ts"
-import { idOf, idWithin, type KeyId } from "../key.ts"
-import { Fetcher } from "./fetcher.ts"
+import { type Waiter, waitAs, waitFor } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
+import { idOf, idWithin, type KeyId } from "../support/key.ts"
+import { Fetcher } from "../deduping/fetcher.ts"
 
 export interface Caching<V> {
   readonly store: Cache.Store
@@ -69,7 +69,7 @@ export class LoaderCore<K, V, E> {
     })
   }
 
-  join(key: K, caller: Caller<V, E | BatchError>, id?: KeyId): void {
+  join(key: K, caller: Waiter<V, E | BatchError>, id?: KeyId): void {
     if (this.engine.closed !== undefined) return caller.settle(this.engine.closed)
     try {
       id ??= this.identify(key)
@@ -83,19 +83,19 @@ export class LoaderCore<K, V, E> {
   prime(key: K, value: V): Effect.Effect<void, CacheError | BatchError> {
     return this.unlessClosed(() => {
       const id = this.identify(key)
-      return this.cache?.keeper.prime(id, value) ?? this.outdate(id)
+      return this.cache?.updates.prime(id, value) ?? this.outdate(id)
     })
   }
 
   invalidate(key: K): Effect.Effect<void, CacheError | BatchError> {
     return this.unlessClosed(() => {
       const id = this.identify(key)
-      return this.cache?.keeper.invalidate(id) ?? this.outdate(id)
+      return this.cache?.updates.invalidate(id) ?? this.outdate(id)
     })
   }
 
   invalidateAll(): Effect.Effect<void, CacheError | BatchError> {
-    return this.unlessClosed(() => this.cache?.keeper.invalidate(undefined) ?? this.outdate(undefined))
+    return this.unlessClosed(() => this.cache?.updates.invalidate(undefined) ?? this.outdate(undefined))
   }
 
   /** Throws for a key that has no id. */
@@ -138,7 +138,7 @@ export class LoaderCore<K, V, E> {
   }
 
   private written(): Effect.Effect<void> {
-    return this.cache?.keeper.writer?.settled() ?? Effect.void
+    return this.cache?.updates.writer?.settled() ?? Effect.void
   }
 
   private identify(key: K): KeyId {

@@ -5,9 +5,9 @@ import type * as Cache from "../../Cache.ts"
 import type { Call } from "../batching/answers.ts"
 import type { Run } from "../batching/settings.ts"
 import type { Stored } from "../caching/policy.ts"
-import { badResult } from "../errors.ts"
-import { idOf, type KeyId } from "../key.ts"
-import { remembered } from "../remembered.ts"
+import { badResult } from "../support/errors.ts"
+import { idOf, type KeyId } from "../support/key.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 
 /** `Timed` is what the user's `ttl` takes, and `Encoded` what their schema describes. */
 export interface Kind<K, V, E, Timed, Encoded> extends Stored<V, Timed, Encoded> {
@@ -49,7 +49,7 @@ const byRows =
       const received: unknown = rows
       if (!Array.isArray(received)) return Effect.fail(badResult(label, asked.length, rows))
       const groups = new Map<KeyId, Array<Row>>()
-      for (const row of rows) remembered(groups, idOf(label, key(id(row))), (): Array<Row> => []).push(row)
+      for (const row of rows) getOrCreate(groups, idOf(label, key(id(row))), (): Array<Row> => []).push(row)
       return Effect.succeed(asked.map((one) => pick(groups.get(one) ?? [])))
     })
   }

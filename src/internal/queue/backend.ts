@@ -2,11 +2,11 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { QueueError } from "../../Errors.ts"
-import { doubled } from "../doubled.ts"
-import { hasReason } from "../errors.ts"
-import { within } from "../execution.ts"
-import type { Host } from "../host.ts"
-import { aPositiveDuration, checkValue, millisOr } from "../options.ts"
+import { backoff } from "../support/backoff.ts"
+import { hasReason } from "../support/errors.ts"
+import { within } from "../runtime/execution.ts"
+import type { Host } from "../runtime/host.ts"
+import { aPositiveDuration, checkValue, millisOr } from "../support/options.ts"
 
 export const STORE_TIMEOUT = 10_000
 
@@ -59,7 +59,7 @@ export class Outage {
   /** Notes a failure, and waits until the next try. */
   pause(cause: Cause.Cause<unknown>): Effect.Effect<void> {
     if (this.failures++ === 0) this.host.log("Warn", `${this.subject} failed, and will be tried again`, cause)
-    return Effect.sleep(doubled(50, 2000, this.failures))
+    return Effect.sleep(backoff(50, 2000, this.failures))
   }
 
   over(): void {

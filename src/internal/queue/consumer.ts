@@ -5,10 +5,10 @@ import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { QueueError } from "../../Errors.ts"
-import type { Host } from "../host.ts"
+import type { Host } from "../runtime/host.ts"
 import { Outage } from "./backend.ts"
 import { Lease, type Source } from "./lease.ts"
-import { Lookout } from "./lookout.ts"
+import { Watcher } from "./watcher.ts"
 import { type Handlers, Runner } from "./runner.ts"
 
 /** The most of `closeTimeout` that is kept for giving unfinished batches back. */
@@ -16,7 +16,7 @@ const HANDING_BACK = 1000
 
 /** Takes a batch from the store whenever one is due and could start at once. */
 export class Consumer<A, E> {
-  private readonly lookout: Lookout
+  private readonly watcher: Watcher
   private readonly runner: Runner<A, E>
   private readonly concurrency: number
   /** One fiber for each batch, from its claim until it is settled. */
@@ -37,7 +37,7 @@ export class Consumer<A, E> {
   ) {
     const { backend, policy } = source
     this.concurrency = options.concurrency ?? 1
-    this.lookout = new Lookout(host, backend, policy.maxSize, options.window)
+    this.watcher = new Watcher(host, backend, policy.maxSize, options.window)
     this.runner = new Runner(host, backend.label, name, policy.lease, options, handlers)
     const outage = new Outage(host, `${backend.label}: taking from the store`)
     // Yielding first keeps `run` off the stack of the caller.
@@ -61,7 +61,7 @@ export class Consumer<A, E> {
 
   private takeOne(): Effect.Effect<void, QueueError> {
     return Effect.gen({ self: this }, function* () {
-      const { suspects } = yield* this.lookout.untilDue()
+      const { suspects } = yield* this.watcher.untilDue()
       while (this.holdsSuspect || this.hands.size >= (suspects > 0 ? 1 : this.concurrency)) {
         this.handEnded.closeUnsafe()
         yield* this.handEnded.await
@@ -69,7 +69,7 @@ export class Consumer<A, E> {
       while (this.runner.delay > 0) yield* Effect.sleep(this.runner.delay)
       const found = Deferred.makeUnsafe<boolean, QueueError>()
       this.addHand(this.work(this.hands.size === 0, found))
-      if (!(yield* Deferred.await(found))) yield* this.lookout.afterMiss()
+      if (!(yield* Deferred.await(found))) yield* this.watcher.afterMiss()
     })
   }
 
@@ -78,10 +78,10 @@ export class Consumer<A, E> {
     const started = () => void Deferred.doneUnsafe(found, Exit.succeed(true))
     return Effect.gen({ self: this }, function* () {
       if (this.isStopping) return false
-      const lease = yield* Lease.next(this.source, this.lookout.minSize, alone)
+      const lease = yield* Lease.next(this.source, this.watcher.minSize, alone)
       if (lease === undefined) return false
       if (this.isStopping) return yield* Effect.as(lease.settle(), false)
-      if (lease.isFresh) this.lookout.reset()
+      if (lease.isFresh) this.watcher.reset()
       this.holdsSuspect = lease.isSuspect
       const trigger = !lease.isFresh ? "retry" : lease.held.length < this.source.policy.maxSize ? "window" : "size"
       yield* this.runner.handle(lease, trigger, started)
@@ -107,7 +107,7 @@ export class Consumer<A, E> {
     return Effect.gen({ self: this }, function* () {
       const kept = Math.min(this.closeTimeout / 10, HANDING_BACK)
       this.loop.interruptUnsafe()
-      this.lookout.close()
+      this.watcher.close()
       this.runner.dropUnstarted()
       yield* handsEnd(this.closeTimeout - kept)
       this.runner.cancel()

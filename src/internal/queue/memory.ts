@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { atNow } from "../caching/memory.ts"
-import { type Link, List } from "../list.ts"
-import { remembered } from "../remembered.ts"
+import { type Link, List } from "../support/list.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 
 interface Item extends Link {
   readonly serial: number
@@ -198,5 +198,5 @@ const storedOf = (queue: MemoryQueue): DurableQueue.StoredQueue => ({
 
 export const memoryStore = (): DurableQueue.Store => {
   const queues = new Map<string, MemoryQueue>()
-  return { queue: (name) => storedOf(remembered(queues, name, () => new MemoryQueue())) }
+  return { queue: (name) => storedOf(getOrCreate(queues, name, () => new MemoryQueue())) }
 }

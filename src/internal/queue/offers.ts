@@ -6,10 +6,10 @@ import { type BatchError, QueueError } from "../../Errors.ts"
 import { drain } from "../batching/closing.ts"
 import { Engine } from "../batching/engine.ts"
 import { settingsOf } from "../batching/settings.ts"
-import { type Caller, Relay } from "../caller.ts"
-import { doubled } from "../doubled.ts"
-import { overloaded } from "../errors.ts"
-import { allOrFirstFailure, gather, listOf } from "../gather.ts"
+import { type Waiter, Relay } from "../runtime/waiter.ts"
+import { backoff } from "../support/backoff.ts"
+import { overloaded } from "../support/errors.ts"
+import { allOrFirstFailure, gather, listOf } from "../runtime/gather.ts"
 import type { Backend } from "./backend.ts"
 
 type Failure = QueueError | BatchError
@@ -32,21 +32,21 @@ interface Part {
 }
 
 /** A part in the engine. Its caller has a seat for as long as it waits. */
-interface Seated {
+interface Queued {
   readonly part: Part
-  readonly caller: Caller<Ids, Failure>
+  readonly caller: Waiter<Ids, Failure>
 }
 
 /** Answers a caller ahead of its batch. */
-const answerNow = ({ caller }: Seated, exit: Exit.Exit<Ids, Failure>) => {
-  if (caller.seat === undefined) return
+const answerNow = ({ caller }: Queued, exit: Exit.Exit<Ids, Failure>) => {
+  if (caller.waitingOn === undefined) return
   caller.leave()
   caller.settle(exit)
 }
 
 /** Encodes offers and sends them through the engine, one round trip at a time, which keeps them in order. */
 export class Offers<A> {
-  private readonly engine: Engine<Seated, Ids, Failure>
+  private readonly engine: Engine<Queued, Ids, Failure>
   private readonly capacity: number
   private readonly refuses: boolean
   private failures = 0
@@ -61,9 +61,9 @@ export class Offers<A> {
     this.refuses = overflow === "fail" && capacity < Infinity
     // Each call of the store has a deadline of its own, and a wait for room has none.
     const limits = { concurrency: 1, timeout: Infinity, maxWait: Infinity, capacity: Infinity, closeTimeout }
-    const weight = { of: ({ part }: Seated) => Math.min(part.weight, TRIP), max: TRIP }
+    const weight = { of: ({ part }: Queued) => Math.min(part.weight, TRIP), max: TRIP }
     this.engine = new Engine(
-      settingsOf<Seated, Ids, Failure>(
+      settingsOf<Queued, Ids, Failure>(
         backend.host,
         backend.label,
         { ...limits, weight },
@@ -72,7 +72,7 @@ export class Offers<A> {
     )
   }
 
-  one(item: A, caller: Caller<string, Failure>): void {
+  one(item: A, caller: Waiter<string, Failure>): void {
     const part = this.partsOf([item], caller)?.[0]
     if (part === undefined) return
     const relay: Relay<Ids, Failure> = new Relay(caller, (exit) =>
@@ -82,13 +82,13 @@ export class Offers<A> {
     this.engine.join({ part, caller: relay }, relay)
   }
 
-  all(items: Iterable<A>, caller: Caller<Ids, Failure>): void {
+  all(items: Iterable<A>, caller: Waiter<Ids, Failure>): void {
     const { engine } = this
     if (engine.closed !== undefined) return caller.settle(engine.closed)
     const list = listOf(engine.label, items, caller)
     const parts = list && this.partsOf(list, caller)
     if (parts === undefined) return
-    const join = (part: Part, slot: Caller<Ids, Failure>) => engine.join({ part, caller: slot }, slot)
+    const join = (part: Part, slot: Waiter<Ids, Failure>) => engine.join({ part, caller: slot }, slot)
     gather({ label: engine.label, join }, parts, caller, (exits) =>
       Exit.map(allOrFirstFailure(exits), (ids) => ids.flat())
     )
@@ -99,7 +99,7 @@ export class Offers<A> {
   }
 
   /** Encodes the items, or settles the caller with the reason why it cannot. An offer that may be refused stays whole. */
-  private partsOf(items: ReadonlyArray<A>, caller: Caller<never, QueueError>): Array<Part> | undefined {
+  private partsOf(items: ReadonlyArray<A>, caller: Waiter<never, QueueError>): Array<Part> | undefined {
     const parts: Array<Part> = []
     let payloads: Array<string> = []
     let weight = 0
@@ -128,7 +128,7 @@ export class Offers<A> {
     return parts
   }
 
-  private send(batch: ReadonlyArray<Seated>): Effect.Effect<Array<Ids>, Failure> {
+  private send(batch: ReadonlyArray<Queued>): Effect.Effect<Array<Ids>, Failure> {
     return Effect.gen({ self: this }, function* () {
       let unsent = batch
       let room = Infinity
@@ -142,33 +142,33 @@ export class Offers<A> {
           // `next` stays below the length.
           while (next < end) part.ids.push(added.ids[next++]!)
         }
-        const isStored = ({ part }: Seated) => part.ids.length === part.payloads.length
-        unsent = parts.filter((seated) => !isStored(seated))
+        const isStored = ({ part }: Queued) => part.ids.length === part.payloads.length
+        unsent = parts.filter((queued) => !isStored(queued))
         if (unsent.length === 0) break
-        for (const seated of parts.filter(isStored)) answerNow(seated, Exit.succeed(seated.part.ids))
+        for (const queued of parts.filter(isStored)) answerNow(queued, Exit.succeed(queued.part.ids))
         room = added.room
         if (next > 0) fullLooks = 0
-        if (room === 0 && !this.refuses) yield* Effect.sleep(doubled(5, 250, ++fullLooks))
+        if (room === 0 && !this.refuses) yield* Effect.sleep(backoff(5, 250, ++fullLooks))
       }
       return batch.map(({ part }) => part.ids)
     })
   }
 
   /** Gives the parts that are still to be stored, and those of their payloads that `room` allows. Fails the others. */
-  private fit(unsent: ReadonlyArray<Seated>, room: number): { parts: Array<Seated>; payloads: Array<string> } {
-    const parts: Array<Seated> = []
+  private fit(unsent: ReadonlyArray<Queued>, room: number): { parts: Array<Queued>; payloads: Array<string> } {
+    const parts: Array<Queued> = []
     const payloads: Array<string> = []
     let refusal: Exit.Exit<never, Failure> | undefined
     let notSent: Exit.Exit<never, Failure> | undefined
-    for (const seated of unsent) {
-      const { part } = seated
-      if (seated.caller.seat === undefined) continue
+    for (const queued of unsent) {
+      const { part } = queued
+      if (queued.caller.waitingOn === undefined) continue
       if (part.failuresBefore < this.failures) {
-        answerNow(seated, (notSent ??= Exit.fail(this.notSent())))
+        answerNow(queued, (notSent ??= Exit.fail(this.notSent())))
       } else if (this.refuses && payloads.length + part.payloads.length > room) {
-        answerNow(seated, (refusal ??= Exit.fail(overloaded(this.backend.label, this.capacity))))
+        answerNow(queued, (refusal ??= Exit.fail(overloaded(this.backend.label, this.capacity))))
       } else {
-        parts.push(seated)
+        parts.push(queued)
         const from = part.ids.length
         for (const payload of part.payloads.slice(from, from + room - payloads.length)) payloads.push(payload)
       }

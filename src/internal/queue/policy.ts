@@ -1,8 +1,8 @@
 /** What becomes of an item whose delivery went wrong. Stores only carry it out. */
 import * as Formatter from "effect/Formatter"
 import type * as DurableQueue from "../../DurableQueue.ts"
-import { doubled } from "../doubled.ts"
-import { millisOr } from "../options.ts"
+import { backoff } from "../support/backoff.ts"
+import { millisOr } from "../support/options.ts"
 
 export interface Policy {
   readonly maxSize: number
@@ -44,7 +44,7 @@ export class Verdicts implements DurableQueue.Settlement {
   failed({ attempt: attempts, id, isLast }: DurableQueue.Delivery, error: unknown): void {
     const { delay, maxDelay } = this.policy
     if (isLast) this.dead.push({ id, attempts, reason: "Failed", message: describe(error) })
-    else this.again.push({ id, attempts, limit: Infinity, delay: doubled(delay, maxDelay, attempts) })
+    else this.again.push({ id, attempts, limit: Infinity, delay: backoff(delay, maxDelay, attempts) })
   }
 
   undecodable({ attempts, id }: DurableQueue.StoredItem, error: unknown): void {

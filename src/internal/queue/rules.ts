@@ -3,7 +3,17 @@ import * as Predicate from "effect/Predicate"
 import { batchRules } from "../batching/settings.ts"
 import { aWindow, sendsEmptyBatches } from "../batching/window.ts"
 import { aCodec, aSchema } from "../caching/codec.ts"
-import { aCount, aDuration, aPositiveDuration, aString, millisOf, nested, oneOf, ruleWhere, table } from "../options.ts"
+import {
+  aCount,
+  aDuration,
+  aPositiveDuration,
+  aString,
+  millisOf,
+  nested,
+  oneOf,
+  ruleWhere,
+  table
+} from "../support/options.ts"
 
 const build = () => {
   const { closeTimeout, concurrency, isolate, maxSize, onError, rate, run, timeout } = batchRules

@@ -8,15 +8,15 @@ import { Failed } from "../batching/answers.ts"
 import { Engine } from "../batching/engine.ts"
 import { effectOfHook } from "../batching/hooks.ts"
 import { settingsOf } from "../batching/settings.ts"
-import { Callback, waitFor } from "../caller.ts"
-import * as errors from "../errors.ts"
-import { type Running, within } from "../execution.ts"
-import { gather } from "../gather.ts"
-import type { Host } from "../host.ts"
-import { millisOf } from "../options.ts"
-import { Pace } from "../pace.ts"
-import { remembered } from "../remembered.ts"
-import { DEFAULT_TIMEOUT } from "../turns.ts"
+import { Callback, waitFor } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
+import { type Running, within } from "../runtime/execution.ts"
+import { gather } from "../runtime/gather.ts"
+import type { Host } from "../runtime/host.ts"
+import { millisOf } from "../support/options.ts"
+import { Pace } from "../limiting/quota.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
+import { DEFAULT_TIMEOUT } from "../limiting/core.ts"
 import { Outage } from "./backend.ts"
 import { deliveriesOf, type Held, itemsOf, type Lease } from "./lease.ts"
 
@@ -84,7 +84,7 @@ export class Runner<A, E> {
           const error = Cause.squash(outcome.cause)
           if (error === this.cutShort) return
           verdicts.failed(held.delivery, error)
-          remembered(failures, error, () => ({ cause: outcome.cause, held: [] })).held.push(held)
+          getOrCreate(failures, error, () => ({ cause: outcome.cause, held: [] })).held.push(held)
         })
       )
       const stood = yield* new Outage(this.host, `${this.label}: settling a batch`).outlast(settle)
@@ -114,7 +114,7 @@ export class Runner<A, E> {
           caller.settle(Exit.succeed([]))
         }
       }
-      caller.seat = {
+      caller.waitingOn = {
         release: () => {
           if (this.unstarted === unstarted) this.unstarted = undefined
           gathered.leave()

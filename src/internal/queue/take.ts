@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError, QueueError } from "../../Errors.ts"
 import { deliveriesOf, itemsOf, Lease, type Source } from "./lease.ts"
-import { Lookout } from "./lookout.ts"
+import { Watcher } from "./watcher.ts"
 import type { Verdicts } from "./policy.ts"
 
 const takenOf = <A>(lease: Lease<A> | undefined): DurableQueue.Taken<A> => {
@@ -27,19 +27,19 @@ const takenOf = <A>(lease: Lease<A> | undefined): DurableQueue.Taken<A> => {
 const fullBatch = <A>(source: Source<A>, wait: number, closed: Effect.Effect<never, BatchError>) => {
   const { backend, policy } = source
   return Effect.acquireUseRelease(
-    Effect.sync(() => new Lookout(backend.host, backend, policy.maxSize, Infinity)),
-    Effect.fnUntraced(function* (lookout) {
+    Effect.sync(() => new Watcher(backend.host, backend, policy.maxSize, Infinity)),
+    Effect.fnUntraced(function* (watcher) {
       const deadline = backend.host.now() + wait
       for (let left = wait; left > 0; left = deadline - backend.host.now()) {
-        const due = yield* Effect.timeoutOption(Effect.raceFirst(closed, lookout.untilDue()), left)
+        const due = yield* Effect.timeoutOption(Effect.raceFirst(closed, watcher.untilDue()), left)
         if (due._tag === "None") break
         const lease = yield* Lease.next(source, policy.maxSize, true)
         if (lease !== undefined) return lease
-        yield* lookout.afterMiss()
+        yield* watcher.afterMiss()
       }
       return undefined
     }),
-    (lookout) => Effect.sync(() => lookout.close())
+    (watcher) => Effect.sync(() => watcher.close())
   )
 }
 

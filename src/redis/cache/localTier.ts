@@ -3,7 +3,7 @@ import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type * as Cache from "../../Cache.ts"
 import { Lru, type Section } from "../../internal/caching/lru.ts"
-import { remembered } from "../../internal/remembered.ts"
+import { getOrCreate } from "../../internal/support/getOrCreate.ts"
 import type { Settings } from "./options.ts"
 
 /** Keeps a copy of what a command found or wrote, unless the key has changed since the command was sent. */
@@ -83,7 +83,7 @@ export class LocalTier {
 
   copiesOf<V>(name: string): Copies<V> {
     // All who use one name store the same type under it: that is what sharing a name means.
-    return remembered(this.names, name, () => new Copies(this, this.lru.section())) as Copies<V>
+    return getOrCreate(this.names, name, () => new Copies(this, this.lru.section())) as Copies<V>
   }
 
   forget(name: string, keys: ReadonlyArray<string> | undefined): void {

@@ -13,7 +13,7 @@ import {
   ruleWhere,
   table,
   type Table
-} from "../../internal/options.ts"
+} from "../../internal/support/options.ts"
 
 /** The options of `layerCache` and `redisStore`. */
 export interface RedisCacheOptions {

@@ -1,6 +1,6 @@
 import type * as Cache from "../../Cache.ts"
 import type { CacheError } from "../../Errors.ts"
-import type { Host } from "../../internal/host.ts"
+import type { Host } from "../../internal/runtime/host.ts"
 import type { Server } from "../bridge.ts"
 import type { Evaluate } from "./evaluate.ts"
 import type { Area } from "./layout.ts"

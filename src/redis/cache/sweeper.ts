@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import type { Host } from "../../internal/host.ts"
+import type { Host } from "../../internal/runtime/host.ts"
 import type { Evaluate } from "./evaluate.ts"
 import type { Area } from "./layout.ts"
 import { LABEL } from "./options.ts"

@@ -2,7 +2,7 @@
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as DurableQueue from "../../DurableQueue.ts"
-import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/options.ts"
+import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/support/options.ts"
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
 import type { Server } from "../bridge.ts"
 import { withoutCommand } from "../clients.ts"
