@@ -18,13 +18,16 @@ const alias = Object.entries(tsconfig.compilerOptions.paths).map(([name, [path =
   replacement: fileURLToPath(new URL(path, import.meta.url)).replace("*", "$1")
 }))
 
-export default defineConfig({
+// `npm run test:full` runs the files named *.slow.test.ts, and `npm test` the others.
+const SLOW = "test/**/*.slow.test.ts"
+
+export default defineConfig(({ mode }) => ({
   resolve: { alias },
   test: {
-    include: ["test/**/*.test.ts"],
-    exclude: ["test/browser/**"],
+    include: [mode === "full" ? SLOW : "test/**/*.test.ts"],
+    exclude: ["**/node_modules/**", "test/browser/**", ...(mode === "full" ? [] : [SLOW])],
     testTimeout: 30_000,
     hookTimeout: 60_000,
     execArgv: ["--expose-gc"]
   }
-})
+}))

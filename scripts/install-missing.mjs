@@ -1,26 +1,33 @@
-// Lets each command work alone in a fresh clone. With --redis, it also sees to redis-server.
+// Lets each command work alone in a fresh clone. --redis and --postgres see to those servers, and --tools to test/tools.
 import { execSync, spawnSync } from "node:child_process"
 import { existsSync, readFileSync } from "node:fs"
 
 const readJson = (path) => JSON.parse(readFileSync(path, "utf8"))
 const has = (command) => spawnSync(command, ["--version"]).status === 0
+const wants = (flag) => process.argv.includes(flag)
 
-const locked = readJson("package-lock.json").packages
-const isInstalled = (name) => {
-  const folder = `node_modules/${name}`
-  return existsSync(`${folder}/package.json`) && readJson(`${folder}/package.json`).version === locked[folder]?.version
+const installPackages = (cwd, what) => {
+  const locked = readJson(`${cwd}/package-lock.json`).packages
+  const isInstalled = (name) => {
+    const manifest = `${cwd}/node_modules/${name}/package.json`
+    return existsSync(manifest) && readJson(manifest).version === locked[`node_modules/${name}`]?.version
+  }
+  if (Object.keys(readJson(`${cwd}/package.json`).devDependencies).every(isInstalled)) return
+  console.log(`Installing ${what}…`)
+  execSync("npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error", { cwd, stdio: "inherit" })
 }
 
-if (!Object.keys(readJson("package.json").devDependencies).every(isInstalled)) {
-  console.log("Installing the development dependencies…")
-  execSync("npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error", { stdio: "inherit" })
-}
-
-if (process.argv.includes("--redis") && !has("redis-server") && process.getuid?.() === 0 && has("apt-get")) {
-  console.log("Installing redis-server…")
-  // If this fails, the Redis suites say how to get it.
-  spawnSync("sh", ["-c", "apt-get update -qq && apt-get install -y -qq redis-server"], {
+/** If this fails, or cannot be tried, the suites that need the server say how to get it. */
+const installServer = (name) => {
+  if (process.getuid?.() !== 0 || !has("apt-get")) return
+  console.log(`Installing ${name}…`)
+  spawnSync("sh", ["-c", `apt-get update -qq && apt-get install -y -qq ${name}`], {
     stdio: "inherit",
     env: { ...process.env, DEBIAN_FRONTEND: "noninteractive" }
   })
 }
+
+installPackages(".", "the development dependencies")
+if (wants("--tools")) installPackages("test/tools", "the other runtimes and test runners")
+if (wants("--redis") && !has("redis-server")) installServer("redis-server")
+if (wants("--postgres") && !existsSync("/usr/lib/postgresql") && !has("initdb")) installServer("postgresql")
