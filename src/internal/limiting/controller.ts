@@ -13,6 +13,8 @@ export interface Sample {
   readonly runningAtEnd: number
   /** `throttled` means that `retryAfter` gave a duration, and `cancelled` that it was interrupted. */
   readonly outcome: "success" | "failure" | "timeout" | "throttled" | "cancelled"
+  /** The duration that `retryAfter` gave, if it did. */
+  readonly pause?: number | undefined
 }
 
 /** Sets the concurrency of one limiter. It holds no timer. */
