@@ -1,4 +1,4 @@
-// Writes api-report.txt, which test/api.test.ts compares with the source.
+// Writes api-report.txt, which test/api.slow.test.ts compares with the source.
 import { writeFileSync } from "node:fs"
 import { readPublicApi } from "./public-api.mjs"
 

@@ -1,4 +1,4 @@
-// A consumer that crash.test.ts kills. It writes each step to a file at once, so the record survives a SIGKILL.
+// A consumer that crash.slow.test.ts kills. It writes each step to a file at once, so the record survives a SIGKILL.
 import { appendFileSync } from "node:fs"
 import { setTimeout as pause } from "node:timers/promises"
 import { createQueue, json } from "effect-batchloader/promise"

@@ -1,4 +1,4 @@
-// A process with a loader on Redis, which cache-processes.test.ts drives by messages.
+// A process with a loader on Redis, which cache-processes.slow.test.ts drives by messages.
 import { createLoader } from "effect-batchloader/promise"
 import { redisStore } from "effect-batchloader/redis"
 import * as Schema from "effect/Schema"

@@ -1,0 +1,3 @@
+import { playSchedules } from "./suite.ts"
+
+playSchedules(4000, 20)
