@@ -4,68 +4,90 @@ import type { RetryOptions } from "../promise/types.ts"
 import { checkedOptions, isArrayLike, misuse, type Settings } from "./dataloader/options.ts"
 import { Rounds } from "./dataloader/rounds.ts"
 
-/** Batches the loads of one tick, and remembers each key's promise. */
-class DataLoader<K, V, C = K> {
-  /** The `name` option. Metrics are labelled with it. */
-  name: string | null
-  /** @internal */
-  readonly _settings: Settings<K, V, C>
-  /** @internal */
-  readonly _rounds: Rounds<K, V>
+// Symbols, which no field of a subclass collides with, and which `JSON.stringify` skips.
+const SETTINGS = Symbol("settings")
+const ROUNDS = Symbol("rounds")
 
-  constructor(batchLoadFn: DataLoader.BatchLoadFn<K, V>, options?: DataLoader.Options<K, V, C>) {
-    this._settings = checkedOptions(batchLoadFn, options)
-    this._rounds = new Rounds(this, this._settings)
-    this.name = this._settings.name
-  }
+/** Batches the loads of one tick, and remembers each key's promise. */
+declare class DataLoader<K, V, C = K> {
+  /** The `name` option. Metrics are labelled with it. */
+  name: string | null;
+  /** @internal */
+  [SETTINGS]: Settings<K, V, C>;
+  /** @internal */
+  [ROUNDS]: Rounds<K, V>
+
+  constructor(batchLoadFn: DataLoader.BatchLoadFn<K, V>, options?: DataLoader.Options<K, V, C>)
 
   /** The value of one key. A remembered one still waits for the current batch, so that what follows it batches too. */
-  load(key: K): Promise<V> {
-    if (key === undefined || key === null) throw misuse("load takes a key", key)
-    const round = this._rounds.current()
-    const { cacheMap } = this._settings
-    if (cacheMap === null) return round.load(key)
-    const cacheKey = this._settings.cacheKeyFn.call(this, key)
-    const remembered = cacheMap.get(cacheKey)
-    if (remembered) return round.follow(remembered)
-    const promise = round.load(key)
-    cacheMap.set(cacheKey, promise)
-    return promise
-  }
-
+  load(key: K): Promise<V>
   /** The value or the error of each key, in order. */
-  loadMany(keys: ArrayLike<K>): Promise<Array<V | Error>> {
-    if (!isArrayLike(keys)) throw misuse("loadMany takes an array of keys", keys)
-    const loads: Array<Promise<V | Error>> = []
-    // The index is within the length, and `load` refuses a hole.
-    for (let index = 0; index < keys.length; index++) loads.push(this.load(keys[index]!).catch((error: Error) => error))
-    return Promise.all(loads)
-  }
-
+  loadMany(keys: ArrayLike<K>): Promise<Array<V | Error>>
   /** Forgets a key. */
-  clear(key: K): this {
-    this._settings.cacheMap?.delete(this._settings.cacheKeyFn.call(this, key))
-    return this
-  }
-
+  clear(key: K): this
   /** Forgets every key. */
-  clearAll(): this {
-    this._settings.cacheMap?.clear()
-    return this
-  }
-
+  clearAll(): this
   /** Remembers a value or an error for a key that has none yet. */
-  prime(key: K, value: V | PromiseLike<V> | Error): this {
-    const { cacheMap } = this._settings
-    if (cacheMap === null) return this
-    const cacheKey = this._settings.cacheKeyFn.call(this, key)
-    if (cacheMap.get(cacheKey) !== undefined) return this
-    const promise = value instanceof Error ? Promise.reject(value) : Promise.resolve(value)
-    // An error that nobody loads is no unhandled rejection.
-    if (value instanceof Error) promise.catch(() => {})
-    cacheMap.set(cacheKey, promise)
-    return this
-  }
+  prime(key: K, value: V | PromiseLike<V> | Error): this
+}
+
+/**
+ * A function, as dataloader is: ES5 subclasses and tracing agents call it on an object of their own, which a class refuses.
+ * @internal
+ */
+function DataLoader<K, V, C>(
+  this: DataLoader<K, V, C>,
+  batchLoadFn: DataLoader.BatchLoadFn<K, V>,
+  options?: DataLoader.Options<K, V, C>
+): void {
+  const settings = (this[SETTINGS] = checkedOptions(batchLoadFn, options))
+  this[ROUNDS] = new Rounds(this, settings)
+  this.name = settings.name
+}
+
+const methods: DataLoader<unknown, unknown> = DataLoader.prototype
+
+methods.load = function load(key) {
+  if (key === undefined || key === null) throw misuse("load takes a key", key)
+  const round = this[ROUNDS].current()
+  const { cacheKeyFn, cacheMap } = this[SETTINGS]
+  if (cacheMap === null) return round.load(key)
+  const cacheKey = cacheKeyFn.call(this, key)
+  const remembered = cacheMap.get(cacheKey)
+  if (remembered) return round.follow(remembered)
+  const promise = round.load(key)
+  cacheMap.set(cacheKey, promise)
+  return promise
+}
+
+methods.loadMany = function loadMany(keys) {
+  if (!isArrayLike(keys)) throw misuse("loadMany takes an array of keys", keys)
+  const loads: Array<Promise<unknown>> = []
+  for (let index = 0; index < keys.length; index++) loads.push(this.load(keys[index]).catch((error: unknown) => error))
+  return Promise.all(loads)
+}
+
+methods.clear = function clear(key) {
+  const { cacheKeyFn, cacheMap } = this[SETTINGS]
+  cacheMap?.delete(cacheKeyFn.call(this, key))
+  return this
+}
+
+methods.clearAll = function clearAll() {
+  this[SETTINGS].cacheMap?.clear()
+  return this
+}
+
+methods.prime = function prime(key, value) {
+  const { cacheKeyFn, cacheMap } = this[SETTINGS]
+  if (cacheMap === null) return this
+  const cacheKey = cacheKeyFn.call(this, key)
+  if (cacheMap.get(cacheKey) !== undefined) return this
+  const promise = value instanceof Error ? Promise.reject(value) : Promise.resolve(value)
+  // An error that nobody loads is no unhandled rejection.
+  if (value instanceof Error) promise.catch(() => {})
+  cacheMap.set(cacheKey, promise)
+  return this
 }
 
 declare namespace DataLoader {

@@ -78,6 +78,34 @@ describe.each([
     expect([loader.name, new Loader(echo).name, new Loader(echo, { name: "" }).name]).toEqual(["twice", null, null])
   })
 
+  it("can be extended by ES5 code, which calls the constructor as a function", async () => {
+    function Doubling(...args) {
+      return Loader.apply(this, args) || this
+    }
+    Doubling.prototype = Object.create(Loader.prototype)
+    Doubling.prototype.load = function (key) {
+      return Loader.prototype.load.call(this, key * 2)
+    }
+    const loader = new Doubling(echo, { name: "twice" })
+    expect([await loader.loadMany([1, 2]), loader.name, loader instanceof Loader]).toEqual([[2, 4], "twice", true])
+  })
+
+  it("leaves a subclass the names of its fields, and works behind a Proxy", async () => {
+    class Configured extends Loader {
+      _settings = "mine"
+      _rounds = 3
+    }
+    const loader = new Proxy(new Configured(echo), {})
+    expect([await loader.load(1), loader._settings, loader._rounds]).toEqual([1, "mine", 3])
+  })
+
+  it("goes through JSON.stringify, before and after a load", async () => {
+    const loader = new Loader(echo, { name: "users" })
+    expect(JSON.parse(JSON.stringify(loader)).name).toBe("users")
+    await loader.load(1)
+    expect(JSON.parse(JSON.stringify(loader)).name).toBe("users")
+  })
+
   it("throws a TypeError on misuse", () => {
     const loader = new Loader(echo)
     const badOptions = [

@@ -7,6 +7,7 @@ import {
   Deduplicator,
   type DeduplicatorRunnerCallback,
   type IBatchAggregatorOptions,
+  type IBatchLoaderMetrics,
   type IBatchLoaderOptions,
   type ICache,
   type IDeduplicatorOptions,
@@ -14,6 +15,7 @@ import {
   type InitiateDataFactory,
   type ITask,
   type ITimekeeper,
+  type IUnlimitedTimekeeperMetrics,
   type Key,
   LimitedTimekeeper,
   type LimitedTimekeeperOptions,
@@ -61,3 +63,19 @@ expectTypeOf(keeper.current().status).toEqualTypeOf<TaskStatus>()
 keeper.current().data.push("changed")
 // @ts-expect-error The data cannot be replaced.
 keeper.current().data = []
+
+const loaderHooks: IBatchLoaderMetrics = { runBatch: (size) => expectTypeOf(size).toBeNumber() }
+new BatchLoader(names, { metrics: loaderHooks }, loaderHooks)
+
+interface Metrics extends IUnlimitedTimekeeperMetrics {
+  readonly prefix: string
+}
+const typedHooks: Metrics = { prefix: "tasks", resolveTask: (task: ITask<Array<string>>) => task.data.join() }
+const measured: UnlimitedTimekeeper<Array<string>> = new UnlimitedTimekeeper<Array<string>, Metrics>(timing, typedHooks)
+expectTypeOf(measured.current().data).toEqualTypeOf<Array<string>>()
+new LimitedTimekeeper(limits, typedHooks)
+new UnlimitedTimekeeper(timing, { runTask: (_count, task) => expectTypeOf(task.data).toEqualTypeOf<Array<string>>() })
+// @ts-expect-error The hooks lack a prefix.
+new UnlimitedTimekeeper<Array<string>, Metrics>(timing, {})
+// @ts-expect-error The tasks hold other data.
+new LimitedTimekeeper<Array<string>>(limits, { resolveTask: (task: ITask<Date>) => task.data })

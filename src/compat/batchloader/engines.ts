@@ -88,7 +88,9 @@ export const makeEngine = <T, R>(
   metrics: IBatchAggregatorMetrics | undefined
 ): Engine<T, R, never> => {
   checkArguments(label, { fn, options })
-  const { batchTimeMs, concurrencyLimit, maxBatchSize, maxWaitingTimeMs, timeoutMs, unrefTimeouts } = options
+  const { batchTimeMs, concurrencyLimit, maxBatchSize, timeoutMs, unrefTimeouts } = options
+  // With no limit nothing waits, so any value will do.
+  const maxWaitingTimeMs = (concurrencyLimit ?? Infinity) === Infinity ? undefined : options.maxWaitingTimeMs
   checkArguments(
     label,
     { maxBatchSize, batchTimeMs, timeoutMs },

@@ -1,14 +1,12 @@
-/** The errors of the drop-in. Their names are written out, as a minifier renames classes. */
+/** The errors of the drop-in. */
 
 /** The base of all the drop-in's errors. By itself it means an answer of the wrong length, or a query with no key. */
 export class LoaderError extends Error {
-  override name = "LoaderError"
+  override name: string = NAMES.get(this.constructor) ?? this.constructor.name
 }
 
 /** Your function, a cache call or the wait for a turn took too long. */
 export class TimeoutError extends LoaderError {
-  override name = "TimeoutError"
-
   /** @param delay The limit that was passed, in milliseconds. */
   constructor(
     readonly delay: number,
@@ -20,8 +18,6 @@ export class TimeoutError extends LoaderError {
 
 /** Work was cut short. The reason that was given is its `cause`. */
 export class AbortError extends LoaderError {
-  override name = "AbortError"
-
   /** @param operation The kind of object whose work it was. */
   constructor(
     readonly operation: string,
@@ -32,15 +28,18 @@ export class AbortError extends LoaderError {
 }
 
 /** Work was cut short by `clear`. */
-export class SilentAbortError extends AbortError {
-  override name = "SilentAbortError"
-}
+export class SilentAbortError extends AbortError {}
 
 /** The reason of a `Deduplicator`'s signal once your function has failed. Callers get your own error. */
 export class RejectedAbortError extends AbortError {
-  override name = "RejectedAbortError"
-
   constructor(operation: string) {
     super(operation, "its function failed")
   }
 }
+
+/** An error is named after its class, a user's subclass too. Our own names are written out, as a minifier renames classes. */
+const NAMES: ReadonlyMap<unknown, string> = new Map(
+  Object.entries({ LoaderError, TimeoutError, AbortError, SilentAbortError, RejectedAbortError }).map(
+    ([name, type]) => [type, name]
+  )
+)

@@ -40,19 +40,27 @@ export class GuardedCache<R> {
       try {
         await this.cache.set(key, value)
       } finally {
-        if (write.unsettling) await this.cache.delete(key)
+        if (write.unsettling) await this.cache.delete?.(key)
       }
     })
   }
 
   delete(id: KeyId, key: Key): Promise<void> {
+    this.demand("delete")
     for (const change of this.changes.get(id) ?? []) change.unsettling = true
     return this.change(id, { unsettling: true }, async () => this.cache.delete(key))
   }
 
   clear(): Promise<void> {
+    this.demand("clear")
     for (const changes of this.changes.values()) for (const change of changes) change.unsettling = true
     return this.change(undefined, { unsettling: true }, async () => this.cache.clear())
+  }
+
+  /** A cache needs `delete` and `clear` only if they are used. */
+  private demand(method: "delete" | "clear"): void {
+    if (typeof this.cache[method] !== "function")
+      throw new TypeError(`${this.label}: the cache has no ${method} method`)
   }
 
   private isUnsettled(id: KeyId | undefined): boolean {

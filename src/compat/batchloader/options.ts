@@ -1,13 +1,16 @@
 /** Checks the drop-in's arguments. As in `@nerjs/batchloader`, a bad one is a `RangeError` and an unknown one is ignored. */
 import * as Predicate from "effect/Predicate"
 import { InvalidOptions } from "../../Errors.ts"
-import { aKeyValueStore } from "../../internal/caching/adapter.ts"
 import { aBoolean, aCount, aFunction, checkValue, ruleWhere } from "../../internal/support/options.ts"
 
 const isFinite = (value: unknown): value is number => Number.isFinite(value)
 const anObject = ruleWhere("an object", Predicate.isObject)
 const aDelay = ruleWhere("a finite number of milliseconds from 0", (value) => isFinite(value) && value >= 0)
 const aLimit = ruleWhere("a finite number of milliseconds above 0", (value) => isFinite(value) && value > 0)
+const aCache = ruleWhere(
+  "an object with get and set",
+  (value) => Predicate.isObject(value) && Predicate.isFunction(value.get) && Predicate.isFunction(value.set)
+)
 
 /** A name means the same in every class that has it. */
 const rules = {
@@ -17,7 +20,7 @@ const rules = {
   getKey: aFunction,
   runner: aFunction,
   initialDataFactory: aFunction,
-  cache: aKeyValueStore,
+  cache: aCache,
   batchTimeMs: aDelay,
   runMs: aDelay,
   timeoutMs: aLimit,
@@ -30,9 +33,13 @@ const rules = {
 
 type Arguments = { readonly [Name in keyof typeof rules]?: unknown }
 
-/** Throws a `RangeError` for the first argument that breaks its rule. An optional one may be `undefined` or `null`. */
+/** An optional argument may be `undefined` or `null`, and one that takes an object `false`, as in `isOn && cache`. */
+const isGiven = ([name, value]: [string, unknown]) =>
+  Predicate.isNotNullish(value) && !(value === false && (name === "cache" || name === "metrics"))
+
+/** Throws a `RangeError` for the first argument that breaks its rule. */
 export const checkArguments = (label: string, required: Arguments, optional: Arguments = {}): void => {
-  const given = Object.entries(optional).filter(([, value]) => Predicate.isNotNullish(value))
+  const given = Object.entries(optional).filter(isGiven)
   try {
     for (const [name, value] of [...Object.entries(required), ...given]) {
       // `Arguments` has no other names.

@@ -10,12 +10,15 @@ import type {
 } from "./types.ts"
 
 /** Gathers data into one task at a time, and hands each task to `runner` once `runMs` have passed. */
-export class UnlimitedTimekeeper<D> implements ITimekeeper<D> {
+export class UnlimitedTimekeeper<
+  D,
+  M extends IUnlimitedTimekeeperMetrics<D> = IUnlimitedTimekeeperMetrics<D>
+> implements ITimekeeper<D> {
   /** Not part of the public API. */
   protected readonly tasks: Tasks<D>
 
   /** Throws a `RangeError` for a bad option. */
-  constructor(options: UnlimitedTimekeeperOptions<D>, metrics?: IUnlimitedTimekeeperMetrics<D>) {
+  constructor(options: UnlimitedTimekeeperOptions<D>, metrics?: M) {
     checkArguments("Timekeeper", { options })
     const { callRejectedTask, initialDataFactory, runMs, runner, timeoutMs, unrefTimeouts } = options
     checkArguments(
@@ -50,7 +53,7 @@ export class UnlimitedTimekeeper<D> implements ITimekeeper<D> {
 /** A timekeeper whose tasks take turns, first come first served. */
 export class LimitedTimekeeper<D> extends UnlimitedTimekeeper<D> {
   /** Throws a `RangeError` for a bad option. */
-  constructor(options: LimitedTimekeeperOptions<D>, metrics?: ILimitedTimekeeperMetrics<D>) {
+  constructor(options: LimitedTimekeeperOptions<D>, metrics?: ILimitedTimekeeperMetrics<NoInfer<D>>) {
     super(options, metrics)
     const { concurrencyLimit, maxWaitingTimeMs } = options
     checkArguments("Timekeeper", { concurrencyLimit, maxWaitingTimeMs })

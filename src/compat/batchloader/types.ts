@@ -47,6 +47,9 @@ export interface IBatchAggregatorMetrics {
   waitingBatches?: ((count: number) => void) | undefined
 }
 
+/** The hooks of a `BatchLoader`, which are those of its batches. */
+export interface IBatchLoaderMetrics extends IBatchAggregatorMetrics {}
+
 /** The options of a `BatchLoader`. */
 export interface IBatchLoaderOptions<K, R> {
   /** Queries with the same key share a fetch and a cache entry. By default a primitive's key is its string. */
@@ -66,7 +69,7 @@ export interface IBatchLoaderOptions<K, R> {
   /** How long a query whose batch is due may wait for a turn. 60,000 by default. */
   maxWaitingTimeMs?: number | undefined
   /** They may be passed as the constructor's third argument instead. */
-  metrics?: IBatchAggregatorMetrics | undefined
+  metrics?: IBatchLoaderMetrics | undefined
 }
 
 /** The work that the callers of one key share. */
@@ -139,6 +142,9 @@ export interface LimitedTimekeeperOptions<D> extends UnlimitedTimekeeperOptions<
   maxWaitingTimeMs: number
 }
 
+/** Compared as a method is, so a hook may name the type of its task's data where the type of the hooks does not. */
+type TaskHook<Args extends Array<unknown>> = { hook(...args: Args): void }["hook"]
+
 /** Hooks that are told what happens to tasks. One that fails is logged, and disturbs nothing. */
 export interface IUnlimitedTimekeeperMetrics<D = unknown> {
   /** `current` has made a task. */
@@ -146,11 +152,11 @@ export interface IUnlimitedTimekeeperMetrics<D = unknown> {
   /** `run` has found a task to start. */
   forcedRun?: (() => void) | undefined
   /** A task is cut short by `abort`, `clear` or a time limit. `rejectTask` follows. */
-  abort?: ((task: ITask<D>, error: unknown) => void) | undefined
+  abort?: TaskHook<[task: ITask<D>, error: unknown]> | undefined
   /** A task starts, and so many run, itself included. */
-  runTask?: ((count: number, task: ITask<D>) => void) | undefined
-  resolveTask?: ((task: ITask<D>) => void) | undefined
-  rejectTask?: ((error: unknown, task: ITask<D>) => void) | undefined
+  runTask?: TaskHook<[count: number, task: ITask<D>]> | undefined
+  resolveTask?: TaskHook<[task: ITask<D>]> | undefined
+  rejectTask?: TaskHook<[error: unknown, task: ITask<D>]> | undefined
 }
 
 /** The hooks of a `LimitedTimekeeper`. */

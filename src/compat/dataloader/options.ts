@@ -40,8 +40,8 @@ const runtime: {
 /** After the promise jobs that are pending, and those that they queue; in Node, before any timer or I/O. */
 const afterPromiseJobs = (send: () => void): void => {
   const { process } = runtime
-  if (process?.nextTick !== undefined) void SETTLED.then(() => process.nextTick?.(send))
-  else if (runtime.setImmediate !== undefined) runtime.setImmediate(send)
+  if (typeof process?.nextTick === "function") void SETTLED.then(() => process.nextTick?.(send))
+  else if (typeof runtime.setImmediate === "function") runtime.setImmediate(send)
   else runtime.setTimeout(send)
 }
 
