@@ -1,4 +1,4 @@
-// npm run bench -- [report or workload …] [--quick] [--side label] [--profile cpu|heap] [--write]
+// npm run bench -- [report or workload …] [--quick] [--side label] [--cpu-time] [--profile cpu|heap] [--write]
 import { execSync } from "node:child_process"
 import { readFileSync, writeFileSync } from "node:fs"
 import { availableParallelism, cpus, totalmem } from "node:os"
@@ -6,13 +6,14 @@ import { parseArgs } from "node:util"
 import { workloads } from "./workloads.mjs"
 
 const PAGE = "docs/performance.md"
-const REPORTS = ["speed", "growth", "backpressure", "size"]
+const REPORTS = ["http", "speed", "growth", "backpressure", "size"]
 
 const { positionals, values: flags } = parseArgs({
   allowPositionals: true,
   options: {
     quick: { type: "boolean" },
     side: { type: "string", multiple: true },
+    "cpu-time": { type: "boolean" },
     profile: { type: "string" },
     write: { type: "boolean" }
   }
@@ -23,12 +24,12 @@ const refuse = (message) => {
   process.exit(2)
 }
 
-const choices = [...REPORTS, ...workloads.map(({ name }) => name)]
+const choices = [...new Set([...REPORTS, ...workloads.flatMap(({ file, name }) => [file, name])])]
 const unknown = positionals.find((name) => !choices.includes(name))
 if (unknown !== undefined) refuse(`There is no benchmark ${unknown}. There are: ${choices.join(", ")}`)
-const named = workloads.filter(({ name }) => positionals.includes(name))
-if (flags.write && (named.length > 0 || flags.quick || flags.side || flags.profile)) {
-  refuse("--write records whole reports alone: leave out workloads, --quick, --side and --profile")
+const named = workloads.filter(({ file, name }) => positionals.includes(file) || positionals.includes(name))
+if (flags.write && (named.length > 0 || Object.keys(flags).length > 1)) {
+  refuse("--write records whole reports alone: leave out workloads and the other options")
 }
 
 const asked = REPORTS.filter((name) => positionals.includes(name))
@@ -52,10 +53,12 @@ const machine =
 console.log(machine)
 for (const name of reports) {
   const { default: report } = await import(`./reports/${name}.mjs`)
-  const { chart, tables } = await report(named.length > 0 ? named : workloads, flags)
+  const start = performance.now()
+  const { charts = {}, tables } = await report(named.length > 0 ? named : workloads, flags)
   for (const text of Object.values(tables)) console.log(`\n${text}`)
+  console.log(`\n${name} took ${Math.round((performance.now() - start) / 1000)} s`)
   if (!flags.write) continue
   for (const [place, text] of Object.entries({ ...tables, machine })) record(place, text)
-  if (chart !== undefined) writeFileSync("docs/performance.svg", chart)
+  for (const [file, chart] of Object.entries(charts)) writeFileSync(`docs/${file}`, chart)
 }
 if (flags.write) execSync(`npx oxfmt ${PAGE}`)

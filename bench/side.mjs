@@ -1,22 +1,22 @@
 // One side of one workload, in a process of its own. It runs a round each time that it is asked to.
-const [name, label, size, redisUrl] = process.argv.slice(2)
-const { default: workload } = await import(`./workloads/${name}.mjs`)
-const side = await workload.sides[label]({ size: Number(size), redisUrl })
+import { serveParent } from "./support/child.mjs"
+import { workloads } from "./workloads.mjs"
+
+const [name, label, size, url, clock] = process.argv.slice(2)
+const side = await workloads.find((workload) => workload.name === name).sides[label]({ size: Number(size), url })
+
+const cpuNanos = ({ system, user } = process.cpuUsage()) => (system + user) * 1000
+const now = clock === "cpu" ? cpuNanos : () => performance.now() * 1e6
 
 /** Nanoseconds for each unit, unless the side measures something else. Only `run` is timed. */
 const round = async () => {
   await side.prepare?.()
   if (side.measure) return side.measure()
-  const start = process.hrtime.bigint()
+  const start = now()
   const answers = await side.run()
-  const nanos = Number(process.hrtime.bigint() - start)
+  const nanos = now() - start
   await side.check(answers)
   return nanos / Number(size)
 }
 
-process.on("message", async (message) => {
-  if (message === "round") return process.send(await round())
-  await side.close?.()
-  process.exit(0)
-})
-process.send("ready")
+serveParent({ reply: round, close: side.close })

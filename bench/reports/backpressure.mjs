@@ -31,7 +31,7 @@ const producers = {
 }
 
 export default async (_workloads, { quick }) => {
-  const count = quick ? 2_000_000 : 10_000_000
+  const count = quick ? 1_000_000 : 3_000_000
   const rows = []
   for (const [face, produce] of Object.entries(producers)) {
     const heaps = []

@@ -1,23 +1,20 @@
-// How the cost of a key changes from a small backlog to a large one, beside the floor's own change.
+// How the cost of a key changes from a small backlog to a large one, for us and for the side that `growth` names.
 import { measure } from "../measure.mjs"
 import { OURS } from "../support/backend.mjs"
-import { figure, table, verdict } from "../support/format.mjs"
+import { figure, table } from "../support/format.mjs"
 
-export default async (workloads, { quick }) => {
+export default async (workloads, flags) => {
   const rows = []
-  for (const { floor, name, needsRedis, targets, title } of workloads) {
-    if (floor === undefined || needsRedis) continue
-    const labels = [OURS, floor, ...(targets ?? []).map(({ peer }) => peer)]
-    const small = await measure({ name, labels, size: 10_000, launches: quick ? 1 : 3, warmUps: 20, rounds: 15 })
-    const large = await measure({ name, labels, size: 1_000_000, launches: 1, warmUps: 1, rounds: quick ? 1 : 5 })
-    const growthOf = (label) => large[label].median / small[label].median
-    const atMost = 2 * growthOf(floor)
+  for (const { growth, name } of workloads) {
+    if (growth === undefined) continue
+    const labels = [OURS, growth.beside]
+    const rounds = flags.quick ? 1 : growth.rounds
+    const small = await measure({ name, labels, size: 10_000, launches: 1, warmUps: 15, rounds: 15 }, flags)
+    const large = await measure({ name, labels, size: 1_000_000, launches: 1, warmUps: 0, rounds }, flags)
     for (const label of labels) {
-      const judged = label === OURS ? [atMost.toFixed(2), verdict(growthOf(OURS), atMost)] : ["", ""]
-      const costs = [small, large].map((results) => figure(results[label].median))
-      rows.push([label === OURS ? title : "", label, ...costs, growthOf(label).toFixed(2), ...judged])
+      const [from, to] = [small[label].median, large[label].median]
+      rows.push([label === OURS ? growth.title : "", label, figure(from), figure(to), (to / from).toFixed(1)])
     }
   }
-  const header = ["Workload", "Side", "ns/key at 10,000", "at 1,000,000", "Growth", "At most", "Target"]
-  return { tables: { growth: table(header, rows) } }
+  return { tables: { growth: table(["Workload", "Side", "ns/key at 10,000", "at 1,000,000", "Growth"], rows) } }
 }

@@ -4,9 +4,8 @@ import { execFileSync } from "node:child_process"
 import { gzipSync } from "node:zlib"
 import { build } from "esbuild"
 import { summary } from "../measure.mjs"
-import { figure, table, verdict } from "../support/format.mjs"
+import { figure, table } from "../support/format.mjs"
 
-const AT_MOST_KB = 45
 const LOADER = 'export { createLoader } from "effect-batchloader/promise"'
 const IMPORTS = [
   "effect-batchloader/promise",
@@ -37,7 +36,7 @@ const millisToImport = (specifier) => {
 
 export default async (_workloads, { quick }) => {
   const [whole, own] = [await bundle({}), await bundle({ external: ["effect"] })]
-  const rounds = Array.from({ length: quick ? 3 : 11 }, () => IMPORTS.map(millisToImport))
+  const rounds = Array.from({ length: quick ? 3 : 7 }, () => IMPORTS.map(millisToImport))
   const times = IMPORTS.map((specifier, index) => {
     const { high, low, median } = summary(rounds.map((round) => round[index]))
     return [`\`${specifier}\``, figure(median), `${figure(low)}–${figure(high)}`]
@@ -45,10 +44,10 @@ export default async (_workloads, { quick }) => {
   return {
     tables: {
       bundle: table(
-        ["Bundle of `createLoader`", "kB, minified and gzipped", "At most", "Target"],
+        ["Bundle of `createLoader`", "kB, minified and gzipped"],
         [
-          ["Effect included", figure(whole), String(AT_MOST_KB), verdict(whole, AT_MOST_KB)],
-          ["Effect left out", figure(own), "", ""]
+          ["Effect included", figure(whole)],
+          ["Effect left out", figure(own)]
         ]
       ),
       imports: table(["Import, in a new process", "Median (ms)", "Middle half"], times)

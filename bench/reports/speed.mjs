@@ -1,46 +1,43 @@
-// Every side of every workload, and our time over the peer's wherever there is a target.
-import { hasRedis, startRedis } from "../../test/support/redis-server.mjs"
+// Every side of every workload, and our time over the peer's.
 import { measure } from "../measure.mjs"
-import { chartOf } from "../support/chart.mjs"
-import { figure, table, verdict } from "../support/format.mjs"
+import { ratioChart } from "../support/chart.mjs"
+import { figure, table } from "../support/format.mjs"
+import { withServer } from "../support/servers.mjs"
 
-export default async (workloads, { profile, quick, side, write }) => {
-  const effort = { launches: quick ? 1 : 5, warmUps: 4, rounds: 7 }
-  const nodeFlags = profile ? [`--${profile}-prof`] : []
-  const ratios = []
+const USUAL = { launches: 3, warmUps: 3, rounds: 7 }
+
+const labelsOf = ({ ratios, sides }, { quick, side }) => {
+  const compared = quick ? ratios?.flatMap(({ ours, peer }) => [ours, peer]) : undefined
+  return Object.keys(sides).filter((label) => (side ?? compared)?.includes(label) ?? true)
+}
+
+export default async (workloads, flags) => {
+  const compared = []
   const details = []
-  for (const { measures = "ns", name, needsRedis, sides, size, targets = [], title, unit } of workloads) {
-    const labels = Object.keys(sides).filter((label) => side?.includes(label) ?? true)
-    if (needsRedis && !hasRedis()) {
-      if (write) throw new Error("--write needs redis-server")
-      console.error(`${name} is skipped, as redis-server is missing`)
-      continue
-    }
-    const redis = needsRedis ? await startRedis() : undefined
-    const measuring = measure({ name, labels, size, redisUrl: redis?.url, nodeFlags, ...effort })
-    const results = await measuring.finally(() => redis?.stop())
+  for (const workload of workloads) {
+    const { measures = "ns", name, ratios = [], server, size, title, unit } = workload
+    const labels = labelsOf(workload, flags)
+    const effort = { ...USUAL, ...workload.effort, ...(flags.quick && { launches: 1 }) }
+    const results = await withServer(server, flags.write, (url) =>
+      measure({ name, labels, size, url, ...effort }, flags)
+    )
+    if (results === undefined) continue
     labels.forEach((label, index) => {
-      const { high, low, median } = results[label]
+      const { count, high, low, median } = results[label]
       const heading = index === 0 ? `${title} (${measures}/${unit})` : ""
-      details.push([heading, label, figure(median), `${figure(low)}–${figure(high)}`])
+      details.push([heading, label, figure(median), `${figure(low)}–${figure(high)}`, String(count)])
     })
-    for (const { atMost, ours, peer } of targets) {
+    for (const { ours, peer } of ratios) {
       if (!(ours in results && peer in results)) continue
-      ratios.push({ title, against: `${ours} ÷ ${peer}`, ratio: results[ours].median / results[peer].median, atMost })
+      compared.push({ title, against: `${ours} ÷ ${peer}`, ratio: results[ours].median / results[peer].median })
     }
   }
-  const rowOf = ({ against, atMost, ratio, title }) => [
-    title,
-    against,
-    ratio.toFixed(2),
-    String(atMost),
-    verdict(ratio, atMost)
-  ]
+  const rowOf = ({ against, ratio, title }) => [title, against, ratio.toFixed(2)]
   return {
-    chart: chartOf(ratios),
+    charts: { "performance.svg": ratioChart(compared) },
     tables: {
-      sides: table(["Workload", "Side", "Median", "Middle half"], details),
-      ratios: table(["Workload", "Sides", "Ratio", "At most", "Target"], ratios.map(rowOf))
+      sides: table(["Workload", "Side", "Median", "Middle half", "Rounds"], details),
+      ratios: table(["Workload", "Sides", "Ratio"], compared.map(rowOf))
     }
   }
 }

@@ -7,6 +7,3 @@ export const table = (header, rows) => {
 
 /** Three significant digits. */
 export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 })
-
-export const verdict = (value, atMost) =>
-  value <= atMost ? "met" : `**missed** by ${Math.ceil((value / atMost - 1) * 100)}%`

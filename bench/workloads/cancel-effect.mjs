@@ -6,7 +6,8 @@ export default {
   title: "Effect `load`, every fiber interrupted",
   unit: "key",
   size: 100_000,
-  floor: FIBER_FLOOR,
+  effort: { launches: 2, warmUps: 1, rounds: 4 },
+  growth: { title: "Effect `load`, every fiber interrupted", beside: FIBER_FLOOR, rounds: 1 },
   sides: sidesOf(effectLoaders, [OURS, FIBER_FLOOR], async (make, size) => {
     const { Effect, Exit } = await import("effect")
     const askAndLeave = ({ load }) => {

@@ -19,7 +19,8 @@ export default {
   title: "Promise `load`, every caller aborted",
   unit: "key",
   size: 100_000,
-  floor: FLOOR,
+  effort: { launches: 2 },
+  growth: { title: "Promise `load`, every caller aborted", beside: FLOOR, rounds: 1 },
   sides: sidesOf({ ...promiseLoaders, [FLOOR]: floor }, [OURS, FLOOR], (make, size) => ({
     run: () => {
       const loader = make()

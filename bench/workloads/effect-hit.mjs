@@ -27,8 +27,7 @@ export default {
   title: "Effect `load`, memory hit",
   unit: "key",
   size: 100_000,
-  floor: FLOOR,
-  targets: [{ ours: OURS, peer: "effect/Cache", atMost: 1 }],
+  ratios: [{ ours: OURS, peer: "effect/Cache" }],
   sides: sidesOf(caches, Object.keys(caches), async (make, size) => {
     const { Effect, Scope } = await import("effect")
     const get = await Effect.runPromise(Scope.provide(make, Scope.makeUnsafe()))

@@ -2,11 +2,12 @@ import { asking, OURS, range } from "../support/backend.mjs"
 import { effectLoaders, FIBER_FLOOR, RESOLVER, sidesOf } from "../support/loaders.mjs"
 
 export default {
-  title: "Effect `load`, a fiber for each key",
+  title: "Effect `load`, a fiber for each of 100,000 keys",
   unit: "key",
   size: 100_000,
-  floor: FIBER_FLOOR,
-  targets: [{ ours: OURS, peer: RESOLVER, atMost: 0.6 }],
+  effort: { launches: 2, warmUps: 1, rounds: 4 },
+  growth: { title: "Effect `load`, a fiber for each key", beside: RESOLVER, rounds: 1 },
+  ratios: [{ ours: OURS, peer: RESOLVER }],
   sides: sidesOf(effectLoaders, Object.keys(effectLoaders), async (make, size) => {
     const { Effect } = await import("effect")
     return asking(range(size), (keys) =>

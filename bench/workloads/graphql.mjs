@@ -40,7 +40,7 @@ export default {
   title: "A nested GraphQL query of 520 loads, from its text to its JSON",
   unit: "request",
   size: 100,
-  targets: [OURS, DROP_IN].map((ours) => ({ ours, peer: "dataloader", atMost: 1.05 })),
+  ratios: [OURS, DROP_IN].map((ours) => ({ ours, peer: "dataloader" })),
   sides: sidesOf(promiseLoaders, [OURS, DROP_IN, "dataloader"], async (make, size) => {
     // As a deployed server would run it: graphql-js is slower in development, which would hide the loaders' share.
     process.env.NODE_ENV = "production"

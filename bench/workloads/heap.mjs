@@ -25,6 +25,7 @@ export default {
   unit: "key",
   measures: "bytes",
   size: 100_000,
+  effort: { launches: 1, warmUps: 1, rounds: 1 },
   sides: {
     ...sidesOf(promiseLoaders, Object.keys(promiseLoaders), (make, size) =>
       weighing(size, (keys) => loadAll(make(), keys))

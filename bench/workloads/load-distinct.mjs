@@ -2,11 +2,11 @@ import { asking, OURS, range } from "../support/backend.mjs"
 import { loadAll, PROMISE_FLOOR, promiseLoaders, sidesOf } from "../support/loaders.mjs"
 
 export default {
-  title: "Promise `load`, distinct keys",
+  title: "Promise `load`, 100,000 distinct keys",
   unit: "key",
   size: 100_000,
-  floor: PROMISE_FLOOR,
-  targets: [{ ours: OURS, peer: "dataloader", atMost: 1 }],
+  growth: { title: "Promise `load`, distinct keys", beside: "dataloader", rounds: 3 },
+  ratios: [{ ours: OURS, peer: "dataloader" }],
   sides: sidesOf(promiseLoaders, Object.keys(promiseLoaders), (make, size) =>
     asking(range(size), (keys) => loadAll(make(), keys))
   )

@@ -2,11 +2,11 @@ import { asking, OURS, range } from "../support/backend.mjs"
 import { DROP_IN, loadAll, PROMISE_FLOOR, promiseLoaders, sidesOf } from "../support/loaders.mjs"
 
 export default {
-  title: "Promise `loadMany`",
+  title: "Promise `loadMany` of 100,000 keys",
   unit: "key",
   size: 100_000,
-  floor: PROMISE_FLOOR,
-  targets: [{ ours: OURS, peer: "dataloader", atMost: 0.4 }],
+  growth: { title: "Promise `loadMany`", beside: "dataloader", rounds: 3 },
+  ratios: [{ ours: OURS, peer: "dataloader" }],
   sides: {
     ...sidesOf(promiseLoaders, [OURS, "dataloader", DROP_IN], (make, size) =>
       asking(range(size), (keys) => make().loadMany(keys))

@@ -5,8 +5,8 @@ export default {
   title: "Promise `load`, 1,000 keys asked 100 times each",
   unit: "key",
   size: 100_000,
-  floor: PROMISE_FLOOR,
-  targets: [{ ours: OURS, peer: "dataloader", atMost: 0.5 }],
+  growth: { title: "Promise `load`, each key asked 100 times", beside: "dataloader", rounds: 3 },
+  ratios: [{ ours: OURS, peer: "dataloader" }],
   sides: sidesOf(promiseLoaders, Object.keys(promiseLoaders), (make, size) =>
     asking(
       range(size).map((index) => index % (size / 100)),

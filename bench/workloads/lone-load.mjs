@@ -7,6 +7,11 @@ export default {
   title: "The latency of one lone `load`",
   unit: "load",
   size: 5000,
+  effort: { warmUps: 5 },
+  ratios: [
+    { ours: OURS, peer: "dataloader" },
+    { ours: IN_EFFECT, peer: BARE_RESOLVER }
+  ],
   sides: {
     ...sidesOf(promiseLoaders, [OURS, "dataloader", DROP_IN, PROMISE_FLOOR], (make, size) =>
       asking(range(size), async (keys) => {

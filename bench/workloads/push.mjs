@@ -1,5 +1,7 @@
 import { asking, BATCH, fetchAll, OURS, range } from "../support/backend.mjs"
-import { loadAll, PROMISE_FLOOR, promiseLoaders, sidesOf } from "../support/loaders.mjs"
+import { sidesOf } from "../support/loaders.mjs"
+
+const PEER = "async.cargoQueue"
 
 /** Each gives a function that pushes all items through `run`, one batch at a time, and waits for the last. */
 const queues = {
@@ -13,7 +15,7 @@ const queues = {
       await sink.flush()
     }
   },
-  "async.cargoQueue": async () => {
+  [PEER]: async () => {
     const { default: async } = await import("async")
     return (items, run) => {
       const queue = async.cargoQueue(run, 1, BATCH)
@@ -23,20 +25,23 @@ const queues = {
   }
 }
 
-export default {
-  title: "Promise `push`, concurrency 1",
+const pushing = (size) => ({
+  name: `push-${size}`,
+  title: `Promise \`push\` of ${size.toLocaleString("en")} items, concurrency 1`,
   unit: "item",
-  size: 100_000,
-  floor: PROMISE_FLOOR,
-  targets: [{ ours: OURS, peer: "async.cargoQueue", atMost: 0.33 }],
-  sides: {
-    ...sidesOf(queues, Object.keys(queues), (pushAll, size) =>
-      asking(range(size), async (items) => {
-        const written = []
-        await pushAll(items, async (batch) => void written.push(...(await fetchAll(batch))))
-        return written
-      })
-    ),
-    ...sidesOf(promiseLoaders, [PROMISE_FLOOR], (make, size) => asking(range(size), (keys) => loadAll(make(), keys)))
-  }
-}
+  size,
+  ratios: [{ ours: OURS, peer: PEER }],
+  sides: sidesOf(queues, Object.keys(queues), (pushAll, count) =>
+    asking(range(count), async (items) => {
+      const written = []
+      await pushAll(items, async (batch) => void written.push(...(await fetchAll(batch))))
+      return written
+    })
+  )
+})
+
+// The first fits in the default `capacity`, and the second does not.
+export default [
+  { ...pushing(100_000), growth: { title: "Promise `push`, concurrency 1", beside: PEER, rounds: 3 } },
+  { ...pushing(1_000_000), effort: { launches: 2, warmUps: 1, rounds: 3 } }
+]

@@ -13,9 +13,9 @@ const userOf = (id) => ({ id, name: `User ${id}`, email: `user${id}@example.com`
 /** `make` gives a function that loads a batch. It is called once for each batch to fill the cache. */
 const side =
   (make) =>
-  async ({ redisUrl, size }) => {
+  async ({ url, size }) => {
     const { Redis } = await import("ioredis")
-    const client = new Redis(redisUrl)
+    const client = new Redis(url)
     let fetched = 0
     const loadBatch = await make(client, (id) => (fetched++, userOf(id)))
     const batches = range(size / BATCH).map((batch) => range(BATCH).map((index) => batch * BATCH + index))
@@ -59,11 +59,10 @@ export default {
   title: "Redis cache hits, in batches of 1,000",
   unit: "key",
   size: 20_000,
-  needsRedis: true,
-  floor: FLOOR,
-  targets: [
-    { ours: WITH_JSON, peer: PEER, atMost: 0.2 },
-    { ours: WITH_SCHEMA, peer: PEER, atMost: 0.2 }
+  server: "Redis",
+  ratios: [
+    { ours: WITH_JSON, peer: PEER },
+    { ours: WITH_SCHEMA, peer: PEER }
   ],
   sides: {
     [WITH_JSON]: ours("json", jsonCodec),

@@ -17,11 +17,11 @@ const itemOf = (id) => ({ id, text: "".padEnd(83 - String(id).length, "lorem ips
 /** `make` gives `offer(batch)`, `drain()`, which calls `handle` with each item, and `left()`, the count in Redis. */
 const side =
   (make) =>
-  async ({ redisUrl, size }) => {
+  async ({ url, size }) => {
     const items = range(size).map(itemOf)
     const batches = range(size / BATCH).map((batch) => items.slice(batch * BATCH, (batch + 1) * BATCH))
     let handled = []
-    const queue = await make({ redisUrl, size, handle: (item) => handled.push(item) })
+    const queue = await make({ url, size, handle: (item) => handled.push(item) })
     return {
       prepare: queue.prepare,
       run: async () => {
@@ -42,15 +42,15 @@ const side =
     }
   }
 
-const ioRedis = async (redisUrl) => new (await import("ioredis")).Redis(redisUrl, { maxRetriesPerRequest: null })
+const ioRedis = async (url) => new (await import("ioredis")).Redis(url, { maxRetriesPerRequest: null })
 
 const total = ({ dead, delayed, leased, waiting }) => dead + delayed + leased + waiting
 
 const withPromises = (name, offer) =>
-  side(async ({ handle, redisUrl, size }) => {
+  side(async ({ handle, url, size }) => {
     const { createQueue, json } = await import("effect-batchloader/promise")
     const { redisQueueStore } = await import("effect-batchloader/redis")
-    const client = await ioRedis(redisUrl)
+    const client = await ioRedis(url)
     const queue = createQueue({ name, codec: json, store: redisQueueStore(client), maxSize: BATCH })
     return {
       offer: (batch) => offer(queue, batch),
@@ -72,9 +72,7 @@ const withEffect = (layerOf, build) =>
   side(async (setting) => {
     const { Layer, ManagedRuntime, Schema, Scope } = await import("effect")
     const NodeRedis = await import("@effect/platform-node/NodeRedis")
-    const runtime = ManagedRuntime.make(
-      Layer.provideMerge(await layerOf(Layer), NodeRedis.layer({ url: setting.redisUrl }))
-    )
+    const runtime = ManagedRuntime.make(Layer.provideMerge(await layerOf(Layer), NodeRedis.layer({ url: setting.url })))
     const schema = Schema.Struct({ id: Schema.Number, text: Schema.String })
     const making = Scope.provide(await build({ ...setting, schema }), runtime.scope)
     const { drain, left, offer } = await runtime.runPromise(making)
@@ -123,9 +121,9 @@ const persistedQueue = withEffect(
   }
 )
 
-const bullMq = side(async ({ handle, redisUrl, size }) => {
+const bullMq = side(async ({ handle, url, size }) => {
   const { Queue, Worker } = await import("bullmq")
-  const connection = await ioRedis(redisUrl)
+  const connection = await ioRedis(url)
   const queue = new Queue("items", { connection, defaultJobOptions: { removeOnComplete: true } })
   let worker
   return {
@@ -147,8 +145,8 @@ const bullMq = side(async ({ handle, redisUrl, size }) => {
   }
 })
 
-const bare = side(async ({ handle, redisUrl, size }) => {
-  const client = await ioRedis(redisUrl)
+const bare = side(async ({ handle, url, size }) => {
+  const client = await ioRedis(url)
   await client.del("bare")
   await client.xgroup("CREATE", "bare", "group", "0", "MKSTREAM")
   return {
@@ -170,9 +168,9 @@ export default {
   title: "A durable queue on Redis: items of 100 bytes, in and out in batches of 500",
   unit: "item",
   size: 20_000,
-  needsRedis: true,
-  floor: FLOOR,
-  targets: [PROMISES, EFFECTS].flatMap((ours) => [BULLMQ, PERSISTED].map((peer) => ({ ours, peer, atMost: 0.25 }))),
+  effort: { launches: 2, warmUps: 1, rounds: 3 },
+  server: "Redis",
+  ratios: [PROMISES, EFFECTS].flatMap((ours) => [BULLMQ, PERSISTED].map((peer) => ({ ours, peer }))),
   sides: {
     [PROMISES]: withPromises("promises", (queue, batch) => queue.offerAll(batch)),
     [`${PROMISES}, an \`offer\` for each item`]: withPromises("each", (queue, batch) =>

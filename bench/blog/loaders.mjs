@@ -1,0 +1,30 @@
+// The ways to give a request its loaders, with default options. They are all that differs between the sides.
+import { OURS } from "../support/backend.mjs"
+
+export const PER_REQUEST = `${OURS}, loaders for each request`
+export const SHARED = `${OURS}, shared loaders`
+
+const loadersOf = (sources, make) => ({
+  user: make(sources.user),
+  post: make(sources.post),
+  postsOfUser: make(sources.postsOfUser),
+  commentsOfPost: make(sources.commentsOfPost),
+  commentCount: make(sources.commentCount)
+})
+
+/** Each gets the batch functions, and gives a function that is called once for each request. */
+export const ways = {
+  dataloader: async (runs) => {
+    const { default: DataLoader } = await import("dataloader")
+    return () => loadersOf(runs, (run) => new DataLoader(run))
+  },
+  [PER_REQUEST]: async (runs) => {
+    const { createLoader } = await import("effect-batchloader/promise")
+    return () => loadersOf(runs, (run) => createLoader({ run }))
+  },
+  [SHARED]: async (runs) => {
+    const { createLoader } = await import("effect-batchloader/promise")
+    const shared = loadersOf(runs, (run) => createLoader({ run }))
+    return () => shared
+  }
+}
