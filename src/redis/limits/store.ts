@@ -1,0 +1,107 @@
+/** The store for shared limiters on Redis. */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as Queue from "effect/Queue"
+import * as RcRef from "effect/RcRef"
+import * as Scope from "effect/Scope"
+import { amountsBy } from "../../internal/limiting/shared/amounts.ts"
+import type { Amounts, Store, StoreReport } from "../../internal/limiting/shared/store.ts"
+import { aPositiveDuration, aString, check, ruleWhere, table } from "../../internal/support/options.ts"
+import { randomId } from "../../internal/support/randomId.ts"
+import type { Server } from "../bridge.ts"
+import { withoutCommand } from "../clients.ts"
+import { escapePrefix, escapeText } from "../escape.ts"
+import { exchangeScript, NEVER } from "./script.ts"
+
+/** The options of the limit store on Redis. */
+export interface RedisLimitOptions {
+  /** Goes before every key and channel. `"batchloader"` by default. */
+  readonly prefix?: string | undefined
+  /** How long a limiter waits for one answer before Redis counts as out of reach. 2 seconds by default. */
+  readonly timeout?: Duration.Input | undefined
+  /** Lengthens each rate's period by this share, as calls take unequal times to reach a backend. 0.02 by default. */
+  readonly headroom?: number | undefined
+}
+
+const aShare = ruleWhere("a number from 0 to 1", (value) => typeof value === "number" && value >= 0 && value <= 1)
+
+/** Lua writes 14 digits, which must hold the time of day plus two of these. */
+const millis = (value: number) => Math.min(Math.ceil(value), 1e13)
+const finite = (amounts: Amounts) => amountsBy((unit) => Math.min(amounts[unit], NEVER))
+
+const encode = (report: StoreReport, channel: string, headroom: number) => {
+  const { concurrency, lease, pause, rates, spent, want } = report
+  return {
+    ...report,
+    channel,
+    concurrency: Math.min(concurrency, NEVER),
+    rates: rates
+      .filter(({ limit }) => limit < Infinity)
+      .map(({ limit, per, unit }) => ({ unit, limit, per: millis(per * (1 + headroom)) })),
+    lease: millis(lease),
+    spent: spent && { ...finite(spent), ago: Math.floor(spent.ago) },
+    pause: pause && millis(pause),
+    want: want && {
+      least: finite(want.least),
+      most: finite(want.most),
+      useWithin: millis(want.useWithin),
+      askWithin: millis(want.askWithin)
+    }
+  }
+}
+
+/** All the limiters of one store share one subscription, which is open while any of them watches. */
+const watchOf = ({ redis }: Server, channel: () => string): Store["watch"] => {
+  const watchers = new Map<string, (millis: number) => void>()
+  const hear = ({ message }: { readonly message: string }) => {
+    const [, delay, member = ""] = /^(\d+) (.*)$/s.exec(message) ?? []
+    watchers.get(member)?.(Number(delay))
+  }
+  const listen = Effect.flatMap(
+    Effect.suspend(() => redis.subscribe(channel())),
+    (messages) => Effect.forkScoped(Effect.forever(Effect.map(Queue.take(messages), hear)))
+  )
+  // With no watcher it holds nothing, so its scope need never close.
+  const subscription = Effect.runSync(Scope.provide(RcRef.make({ acquire: listen }), Scope.makeUnsafe()))
+
+  return Effect.fnUntraced(function* (member, wake) {
+    yield* Effect.addFinalizer(() => Effect.sync(() => watchers.get(member) === wake && watchers.delete(member)))
+    watchers.set(member, wake)
+    const listener = yield* RcRef.get(subscription)
+    wake(0)
+    return yield* Effect.mapError(Fiber.join(listener), ({ cause }) => withoutCommand(cause))
+  }, Effect.scoped)
+}
+
+/** Throws `InvalidOptions`. */
+export const makeStore = (label: string, server: Server, options: RedisLimitOptions = {}): Store => {
+  check(label, table({ prefix: aString, timeout: aPositiveDuration, headroom: aShare }), options)
+  const { headroom = 0.02, timeout } = options
+  const prefix = escapePrefix(options.prefix ?? "batchloader")
+  let id: string | undefined
+  const channel = () => `${server.channelPrefix}${prefix}:{l1}:wake:${(id ??= randomId())}`
+  const run = server.redis.eval(exchangeScript)
+
+  return {
+    timeout,
+    exchange: (name, report) =>
+      Effect.mapBoth(
+        run(`${server.keyPrefix}${prefix}:{l1:${escapeText(name)}}`, encode(report, channel(), headroom)),
+        {
+          onFailure: ({ cause }) => withoutCommand(cause),
+          onSuccess: (text) => {
+            const {
+              askIn = Infinity,
+              differs,
+              grant
+            }: { askIn?: number; differs: boolean; grant?: Amounts } = JSON.parse(text)
+            // A fraction comes back cut to 14 digits.
+            const whole = grant && amountsBy((unit) => Math.max(grant[unit], report.want?.least[unit] ?? 0))
+            return { grant: whole, askIn, differs }
+          }
+        }
+      ),
+    watch: watchOf(server, channel)
+  }
+}
