@@ -6,17 +6,31 @@ import * as Layer from "effect/Layer"
 import * as Redis from "effect/persistence/Redis"
 import * as Predicate from "effect/Predicate"
 import * as Queue from "effect/Queue"
-import { checkValue } from "../internal/support/options.ts"
-import { aClient, type Driver, driverOf, isNodeRedis, type RedisClient, type Send } from "./clients.ts"
+import type * as Scope from "effect/Scope"
+import { currentHost, type Host } from "../internal/runtime/host.ts"
+import { promiseHost } from "../promise/bridge.ts"
+import { driverOf, type RedisClient } from "./clients.ts"
+import type { Driver, MakeLine, Send } from "./drivers/driver.ts"
+import { isNodeRedis, nodeRedisDriver } from "./drivers/nodeRedis.ts"
 
 /** The `Redis` service, and what it does not tell about the client behind it. */
 export interface Server {
+  /** Its replies hold strings, and never bytes. */
   readonly redis: Redis.Redis["Service"]
+  /** Opens a connection to the master that holds `key`, for commands that block. */
+  readonly pin: (key: string) => Effect.Effect<Pinned, Redis.RedisError, Scope.Scope>
   /** Goes before every key: the client's own prefix, unless the client adds that by itself. */
   readonly keyPrefix: string
   /** Goes before every channel: the client's own prefix, which no client adds to a channel. */
   readonly channelPrefix: string
   readonly isCluster: boolean
+}
+
+/** One socket to one server. It never reconnects and follows no redirection. */
+export interface Pinned extends Redis.Connection {
+  readonly isLost: () => boolean
+  /** Fails if Redis would not say which database the client is on. The connection is then on that of its options. */
+  readonly onClientsDatabase: Effect.Effect<void, Redis.RedisError>
 }
 
 const attempt = <A>(call: () => Promise<A>) =>
@@ -35,54 +49,98 @@ const connectionOf = (raw: Send): Redis.Connection => {
   }
 }
 
-/** Holds nothing at rest. Each `reserve` and `subscribe` opens a connection for its scope, and fails if that drops. */
-const serviceOf = (driver: Driver): Redis.Redis["Service"] => {
-  const open = (onLost: (cause: unknown) => void) =>
-    Effect.tap(
-      Effect.acquireRelease(
-        Effect.sync(() => driver.line(onLost)),
-        (line) => Effect.sync(line.close)
-      ),
-      (line) => attempt(line.connect)
-    )
-  return {
-    ...connectionOf(driver.send),
-    reserve: Effect.map(
-      open(() => {}),
-      (line) => connectionOf(line.send)
+const open = (makeLine: MakeLine, onLost: (cause: unknown) => void) =>
+  Effect.tap(
+    Effect.acquireRelease(
+      Effect.sync(() => makeLine(onLost)),
+      (line) => Effect.sync(line.close)
     ),
-    subscribe: Effect.fnUntraced(function* (channel) {
-      const queue = yield* Effect.acquireRelease(Queue.unbounded<Redis.RedisMessage, Redis.RedisError>(), (made) =>
-        Queue.shutdown(made)
-      )
-      const onLost = (cause: unknown) => Queue.failCauseUnsafe(queue, Cause.fail(new Redis.RedisError({ cause })))
-      const onMessage = (message: string) => void Queue.offerUnsafe(queue, { channel, message })
-      yield* open(onLost).pipe(
-        Effect.flatMap((line) => attempt(() => line.subscribe(channel, onMessage))),
-        Effect.catch((error) => Queue.fail(queue, error))
-      )
-      return queue
-    })
-  }
-}
+    (line) => attempt(line.connect)
+  )
 
-const serverWith = (redis: Server["redis"], { addsPrefix, isCluster, keyPrefix }: Driver): Server => ({
+const databaseOf = (send: Send) =>
+  attempt(async () => / db=(\d+)/.exec(String(await send("CLIENT", ["INFO"])))?.[1] ?? "0")
+
+/** A copy of a client knows nothing of a `select` on the original, so Redis is asked. A cluster has one database. */
+const pin = Effect.fnUntraced(function* (driver: Driver, key?: string) {
+  const database = driver.wholeCluster ? undefined : yield* Effect.result(databaseOf(driver.send))
+  let isLost = false
+  const line = yield* open(yield* attempt(() => driver.locate(key)), () => (isLost = true))
+  if (database?._tag === "Success" && database.success !== (yield* databaseOf(line.send))) {
+    yield* attempt(() => line.send("SELECT", [database.success]))
+  }
+  const onClientsDatabase = database?._tag === "Failure" ? Effect.fail(database.failure) : Effect.void
+  return { ...connectionOf(line.send), isLost: () => isLost, onClientsDatabase } satisfies Pinned
+})
+
+/** Holds nothing at rest. Each `reserve` and `subscribe` opens a connection for its scope, and fails if that drops. */
+const serviceOf = (driver: Driver): Redis.Redis["Service"] => ({
+  ...connectionOf(driver.send),
+  reserve: driver.wholeCluster
+    ? Effect.map(
+        open(driver.wholeCluster, () => {}),
+        (line) => connectionOf(line.send)
+      )
+    : pin(driver),
+  subscribe: Effect.fnUntraced(function* (channel) {
+    const queue = yield* Effect.acquireRelease(Queue.unbounded<Redis.RedisMessage, Redis.RedisError>(), (made) =>
+      Queue.shutdown(made)
+    )
+    const onLost = (cause: unknown) => Queue.failCauseUnsafe(queue, Cause.fail(new Redis.RedisError({ cause })))
+    const onMessage = (message: string) => void Queue.offerUnsafe(queue, { channel, message })
+    yield* attempt(() => driver.locate()).pipe(
+      Effect.flatMap((makeLine) => open(makeLine, onLost)),
+      Effect.flatMap((line) => attempt(() => line.subscribe(channel, onMessage))),
+      Effect.catch((error) => Queue.fail(queue, error))
+    )
+    return queue
+  })
+})
+
+const serverWith = (redis: Server["redis"], driver: Driver): Server => ({
   redis,
-  keyPrefix: addsPrefix ? "" : keyPrefix,
-  channelPrefix: keyPrefix,
-  isCluster
+  pin: (key) => pin(driver, key),
+  keyPrefix: driver.addsPrefix ? "" : driver.keyPrefix,
+  channelPrefix: driver.keyPrefix,
+  isCluster: driver.wholeCluster !== undefined
 })
 
 const bridged = new WeakMap<Server["redis"], Server>()
+const warned = new WeakSet<RedisClient>()
 
-/** The server behind a Promise user's client. There is nothing to close. Throws `InvalidOptions`. */
-export const serverOf = (label: string, client: RedisClient): Server => {
-  checkValue(label, "client", aClient, client)
-  const driver = driverOf(client)
+/**
+ * The server behind a user's client. There is nothing to close. Throws `InvalidOptions`.
+ *
+ * @param host Logs what is unsafe in the client's settings, once for each client.
+ */
+export const serverOf = (label: string, client: RedisClient, host: Host = promiseHost): Server => {
+  const driver = driverOf(label, client)
+  if (driver.warning !== undefined && !warned.has(client)) {
+    warned.add(client)
+    host.log("Warn", `${label}: ${driver.warning}`)
+  }
   const server = serverWith(serviceOf(driver), driver)
   bridged.set(server.redis, server)
   return server
 }
+
+let decoder: InstanceType<typeof TextDecoder> | undefined
+
+/** A reply with text in place of bytes, which is of the type that its caller named. */
+const asText = <A>(reply: A): A => {
+  if (Array.isArray(reply)) return reply.map(asText) as A
+  if (!(reply instanceof Uint8Array)) return reply
+  return (decoder ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(reply) as A
+}
+
+/** The client behind somebody else's service may be set to give Buffers. */
+const givingText = (connection: Redis.Connection): Redis.Connection => ({
+  send: <A>(command: string, ...args: Array<string>) => Effect.map(connection.send<A>(command, ...args), asText),
+  eval:
+    (script) =>
+    (...params) =>
+      Effect.map(connection.eval(script)(...params), asText)
+})
 
 /** `NodeRedis.layer` provides its client under this key, beside a `Redis` that ignores the client's `keyPrefix`. */
 const NodeRedis = Context.Service<unknown>("@effect/platform-node/NodeRedis")
@@ -91,16 +149,23 @@ const NodeRedis = Context.Service<unknown>("@effect/platform-node/NodeRedis")
 export const currentServer: Effect.Effect<Server, never, Redis.Redis> = Effect.map(
   Effect.context<Redis.Redis>(),
   (context) => {
-    const redis = Context.get(context, Redis.Redis)
-    const known = bridged.get(redis)
+    const provided = Context.get(context, Redis.Redis)
+    const known = bridged.get(provided)
     if (known !== undefined) return known
+    const reserve = Effect.map(provided.reserve, givingText)
+    const redis = { ...givingText(provided), reserve, subscribe: (channel: string) => provided.subscribe(channel) }
     const beside = Context.getOrUndefined(context, NodeRedis)
-    return Predicate.hasProperty(beside, "client") && isNodeRedis(beside.client)
-      ? serverWith(redis, driverOf(beside.client))
-      : { redis, keyPrefix: "", channelPrefix: "", isCluster: false }
+    if (Predicate.hasProperty(beside, "client") && isNodeRedis(beside.client)) {
+      return serverWith(redis, nodeRedisDriver(beside.client))
+    }
+    const pinned = Effect.map(reserve, (line) => ({ ...line, isLost: () => false, onClientsDatabase: Effect.void }))
+    return { redis, pin: () => pinned, keyPrefix: "", channelPrefix: "", isCluster: false }
   }
 )
 
-/** Provides Effect's `Redis` service over a node-redis or ioredis client. You connect the client, and you close it. */
+/** Provides Effect's `Redis` service over a client of node-redis, ioredis or iovalkey. You connect it, and you close it. */
 export const layerClient = (client: RedisClient): Layer.Layer<Redis.Redis> =>
-  Layer.sync(Redis.Redis, () => serverOf("Redis layerClient", client).redis)
+  Layer.effect(
+    Redis.Redis,
+    Effect.map(currentHost<never>(), (host) => serverOf("Redis layerClient", client, host).redis)
+  )

@@ -1,6 +1,16 @@
-/** What differs between node-redis and ioredis. Their types are structural, so neither is a dependency. */
+/** The clients that the stores take. Their types are structural, so none is a dependency. */
 import * as Predicate from "effect/Predicate"
-import { ruleWhere } from "../internal/support/options.ts"
+import { invalid } from "../internal/support/options.ts"
+import { type Driver, hasMethods } from "./drivers/driver.ts"
+import { ioRedisDriver, isIoRedis } from "./drivers/ioRedis.ts"
+import {
+  isNodeCluster,
+  isNodeRedis,
+  isNodeSentinel,
+  nodeClusterDriver,
+  nodeRedisDriver,
+  nodeSentinelDriver
+} from "./drivers/nodeRedis.ts"
 
 /** A client from node-redis's `createClient`. */
 export interface NodeRedisClient {
@@ -14,7 +24,25 @@ export interface NodeRedisClient {
   destroy(): void
 }
 
-/** A `Redis` or a `Cluster` from ioredis. */
+/** A client from node-redis's `createCluster`. */
+export interface NodeRedisCluster {
+  readonly masters: ReadonlyArray<unknown>
+  sendCommand(
+    firstKey: string | undefined,
+    isReadonly: boolean,
+    args: Array<string>,
+    options?: object
+  ): Promise<unknown>
+  destroy(): void
+}
+
+/** A client from node-redis's `createSentinel`. */
+export interface NodeRedisSentinel {
+  getMasterNode(): unknown
+  sendCommand(isReadonly: boolean, args: Array<string>, options?: object): Promise<unknown>
+}
+
+/** A `Redis` or a `Cluster` from ioredis or iovalkey. */
 export interface IoRedisClient {
   readonly isCluster: boolean
   readonly options: { readonly keyPrefix?: Prefix | undefined }
@@ -28,115 +56,46 @@ export interface IoRedisClient {
 }
 
 /** A client that you made and will close. */
-export type RedisClient = NodeRedisClient | IoRedisClient
+export type RedisClient = NodeRedisClient | NodeRedisCluster | NodeRedisSentinel | IoRedisClient
 
 /** A string or a Buffer. */
 type Prefix = { toString(): string }
 
-export type Send = (command: string, args: Array<string>) => Promise<unknown>
+const TAKES =
+  "a client from node-redis's createClient, createCluster or createSentinel (5.12 or later), " +
+  "or a Redis or Cluster from ioredis (5.10 or later) or iovalkey (0.4 or later)"
 
-/** One more connection to the client's server. It does not reconnect, so that its user learns of every gap. */
-export interface Line {
-  readonly connect: () => Promise<unknown>
-  readonly send: Send
-  readonly subscribe: (channel: string, onMessage: (message: string) => void) => Promise<unknown>
-  readonly close: () => void
+/** Says what was passed, and shows none of it: a URL or a client's options may hold a password. */
+const describe = (value: unknown): string => {
+  if (value === undefined || value === null) return "nothing"
+  if (typeof value !== "object") return `a ${typeof value}`
+  if (Predicate.isPromiseLike(value)) return "a promise; await it"
+  if (hasMethods(value, "sendCommand")) {
+    if (Predicate.hasProperty(value, "totalClients")) return "a pool from createClientPool"
+    if (hasMethods(value, "release")) return "a lease on a Sentinel client; pass the client itself"
+    if (hasMethods(value, "duplicate") && !hasMethods(value, "destroy")) return "a client from node-redis 4 or older"
+  }
+  const name: unknown = value.constructor?.name
+  return typeof name === "string" && name !== "" && name !== "Object" ? `an instance of ${name}` : "a plain object"
 }
 
-export interface Driver {
-  readonly send: Send
-  readonly line: (onLost: (cause: unknown) => void) => Line
-  readonly isCluster: boolean
-  readonly keyPrefix: string
-  /** Whether `send` puts `keyPrefix` before keys by itself. */
-  readonly addsPrefix: boolean
+/** Throws `InvalidOptions`. */
+export const driverOf = (label: string, client: unknown): Driver => {
+  if (isIoRedis(client)) return ioRedisDriver(client)
+  if (isNodeRedis(client)) return nodeRedisDriver(client)
+  if (isNodeCluster(client)) return nodeClusterDriver(client)
+  if (isNodeSentinel(client)) return nodeSentinelDriver(client)
+  throw invalid(label, "client", describe(client), TAKES)
 }
 
-const hasMethods = (value: unknown, ...names: Array<string>) =>
-  names.every((name) => Predicate.hasProperty(value, name) && Predicate.isFunction(value[name]))
+/** Redis 6 and 7.0 say this, and not which command it was. */
+const DENIED_IN_SCRIPT = "can't run this command or subcommand"
 
-const isIoRedis = (value: unknown): value is IoRedisClient =>
-  hasMethods(value, "call", "duplicate") && Predicate.hasProperty(value, "isCluster")
-
-/** The cluster, pool and sentinel clients of node-redis send commands in other ways, and lack `isPubSubActive`. */
-export const isNodeRedis = (value: unknown): value is NodeRedisClient =>
-  hasMethods(value, "sendCommand", "duplicate", "destroy") && Predicate.hasProperty(value, "isPubSubActive")
-
-export const aClient = ruleWhere(
-  "a client from node-redis's createClient, or a Redis or Cluster from ioredis",
-  Predicate.or(isIoRedis, isNodeRedis)
-)
-
-/** ioredis hangs the command on its errors, keys and values and all, and these errors are logged. */
-export const withoutCommand = (cause: unknown): unknown =>
-  cause instanceof Error && Predicate.hasProperty(cause, "command") ? new Error(cause.message) : cause
-
-/** Replies come as strings even from a client that is set to give Buffers. */
-const PLAIN_REPLIES = { typeMapping: {} }
-
-const nodeRedisDriver = (client: NodeRedisClient): Driver => {
-  const sendOn = (via: NodeRedisClient): Send => {
-    return (command, args) => via.sendCommand([command, ...args], PLAIN_REPLIES)
+/** A client's error, fit to be logged. ioredis hangs the command on its errors, keys and values and all. */
+export const withoutCommand = (cause: unknown): unknown => {
+  if (!(cause instanceof Error)) return cause
+  if (cause.message.includes(DENIED_IN_SCRIPT)) {
+    return new Error(`${cause.message} ACL LOG names the command, and docs/redis.md lists all that the stores need.`)
   }
-  return {
-    send: sendOn(client),
-    isCluster: false,
-    keyPrefix: client.options?.keyPrefix?.toString() ?? "",
-    addsPrefix: false,
-    line: (onLost) => {
-      // `destroy` does not reach a socket that is still connecting; a signal does.
-      const abort = new AbortController()
-      const socket = { ...client.options?.socket, reconnectStrategy: false, signal: abort.signal }
-      const copy = client.duplicate({ socket })
-      copy.on("error", onLost)
-      return {
-        connect: () => copy.connect(),
-        send: sendOn(copy),
-        subscribe: (channel, onMessage) => copy.subscribe(channel, onMessage),
-        close: () => {
-          try {
-            copy.destroy()
-          } catch {
-            // Older releases throw when the connection has already ended.
-          }
-          abort.abort()
-        }
-      }
-    }
-  }
+  return Predicate.hasProperty(cause, "command") ? new Error(cause.message) : cause
 }
-
-const ioRedisDriver = (client: IoRedisClient): Driver => {
-  // ioredis knows where a command's keys are, and so its prefix and its node, by the name in lower case.
-  const sendOn = (via: IoRedisClient): Send => {
-    return (command, args) => via.call(command.toLowerCase(), args)
-  }
-  return {
-    send: sendOn(client),
-    isCluster: client.isCluster,
-    keyPrefix: client.options.keyPrefix?.toString() ?? "",
-    addsPrefix: true,
-    line: (onLost) => {
-      const common = { lazyConnect: true, enableOfflineQueue: true, enableAutoPipelining: false }
-      // A blocking command is silent for longer than the user's deadlines for ordinary ones may allow.
-      const patient = { commandTimeout: undefined, socketTimeout: undefined }
-      const copy = client.isCluster
-        ? client.duplicate([], { ...common, clusterRetryStrategy: () => null })
-        : client.duplicate({ ...common, ...patient, retryStrategy: () => null })
-      copy.on("error", onLost)
-      copy.on("end", () => onLost(new Error("The connection to Redis ended")))
-      return {
-        connect: () => copy.connect(),
-        send: sendOn(copy),
-        subscribe: (channel, onMessage) => {
-          copy.on("message", (_channel, message) => onMessage(message))
-          return copy.subscribe(channel)
-        },
-        close: () => copy.disconnect()
-      }
-    }
-  }
-}
-
-export const driverOf = (client: RedisClient): Driver =>
-  isIoRedis(client) ? ioRedisDriver(client) : nodeRedisDriver(client)

@@ -4,18 +4,27 @@ import * as Fiber from "effect/Fiber"
 import * as Redis from "effect/persistence/Redis"
 import * as Queue from "effect/Queue"
 import { Redis as IoRedis } from "ioredis"
-import { createClient, createClientPool, createCluster, createSentinel, RESP_TYPES } from "redis"
+import { createClient, createClientPool, RESP_TYPES } from "redis"
+import * as redis4 from "redis-4"
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest"
 import { hasRedis, startRedis } from "../support/redis-server.mjs"
 
 const over = (client, body) =>
   Effect.runPromise(Effect.provide(Effect.scoped(Redis.Redis.use(Effect.fnUntraced(body))), layerClient(client)))
 
-it("refuses what is not a client, and names what it takes", async () => {
-  const sentinel = createSentinel({ name: "main", sentinelRootNodes: [] })
-  for (const wrong of [undefined, "redis://", {}, createCluster({ rootNodes: [] }), createClientPool(), sentinel]) {
-    await expect(over(wrong, function* () {})).rejects.toThrow(/client takes a client from node-redis's createClient/)
-  }
+it.each([
+  ["nothing", undefined],
+  ["a string", "redis://user:secret@127.0.0.1"],
+  ["a plain object", {}],
+  ["an instance of Map", new Map()],
+  ["a promise; await it", Promise.resolve()],
+  ["a pool from createClientPool", createClientPool()],
+  ["a client from node-redis 4 or older", redis4.createClient()],
+  ["a client from node-redis 4 or older", redis4.createCluster({ rootNodes: [] })]
+])("refuses %s, and names what it takes", async (got, wrong) => {
+  const { message } = await over(wrong, function* () {}).catch((error) => error)
+  expect(message).toMatch(/client takes a client from node-redis's createClient.*\(5.12 or later\)/)
+  expect(message.split(", but got ")[1]).toBe(got)
 })
 
 describe.runIf(hasRedis())("the Redis service over", () => {

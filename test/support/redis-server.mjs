@@ -1,7 +1,7 @@
 // A real redis-server on a free loopback port, for tests and benchmarks. Plain JavaScript, so that Node alone runs it.
 import { spawn, spawnSync } from "node:child_process"
 import { once } from "node:events"
-import { mkdtempSync, rmSync } from "node:fs"
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { createServer } from "node:net"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
@@ -25,16 +25,15 @@ export const freePort = async () => {
   return port
 }
 
-const launch = (port, folder, args) =>
+const launch = (args) =>
   new Promise((resolve, reject) => {
-    const common = ["--bind", "127.0.0.1", "--port", String(port), "--dir", folder, "--save", ""]
-    const child = spawn("redis-server", [...common, ...args], { stdio: ["ignore", "pipe", "inherit"] })
+    const child = spawn("redis-server", args, { stdio: ["ignore", "pipe", "inherit"] })
     const killChild = () => child.kill("SIGKILL")
     let log = ""
     process.once("exit", killChild)
     child.stdout.on("data", (chunk) => {
       log += chunk
-      if (log.includes("Ready to accept connections")) resolve(child)
+      if (/Ready to accept connections|\+monitor master/.test(log)) resolve(child)
     })
     child.once("error", reject).once("exit", () => {
       process.off("exit", killChild)
@@ -42,15 +41,14 @@ const launch = (port, folder, args) =>
     })
   })
 
-/** Starts a server with extra arguments. `restart` keeps its port and its files. */
-export const startRedis = async (args = []) => {
+const start = async (argumentsFor) => {
   const folder = mkdtempSync(join(tmpdir(), "batchloader-redis-"))
   let port
   let child
   // Another process may take the port between the probe and the launch.
   for (let tries = 3; child === undefined; tries--) {
     port = await freePort()
-    child = await launch(port, folder, args).catch((error) => (tries > 1 ? undefined : Promise.reject(error)))
+    child = await launch(argumentsFor(port, folder)).catch((error) => (tries > 1 ? undefined : Promise.reject(error)))
   }
   const kill = async () => {
     if (child.exitCode !== null || child.signalCode !== null) return
@@ -65,7 +63,7 @@ export const startRedis = async (args = []) => {
     thaw: () => child.kill("SIGCONT"),
     restart: async () => {
       await kill()
-      child = await launch(port, folder, args)
+      child = await launch(argumentsFor(port, folder))
     },
     stop: async () => {
       await kill()
@@ -73,3 +71,16 @@ export const startRedis = async (args = []) => {
     }
   }
 }
+
+const placeOf = (port, folder) => ["--bind", "127.0.0.1", "--port", String(port), "--dir", folder]
+
+/** Starts a server with extra arguments. `restart` keeps its port and its files. */
+export const startRedis = (args = []) => start((port, folder) => [...placeOf(port, folder), "--save", "", ...args])
+
+/** Starts a Sentinel with these lines in its configuration. */
+export const startSentinel = (lines) =>
+  start((port, folder) => {
+    const file = join(folder, "sentinel.conf")
+    writeFileSync(file, lines.join("\n"))
+    return [file, "--sentinel", ...placeOf(port, folder)]
+  })

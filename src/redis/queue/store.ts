@@ -53,8 +53,8 @@ const claimOf = (claimed: Claimed): DurableQueue.Claim => {
 
 type Reason = Pick<DurableQueue.DeadLetter, "attempts" | "message" | "reason">
 
-const watchOf = ({ redis }: Server, signal: string, timeout: number): DurableQueue.StoredQueue["watch"] =>
-  Effect.map(Effect.timeout(redis.reserve, timeout), (connection) => {
+const watchOf = ({ pin }: Server, signal: string, timeout: number): DurableQueue.StoredQueue["watch"] =>
+  Effect.map(Effect.timeout(pin(signal), timeout), (connection) => {
     let seen = "0-0"
     const change = Effect.gen(function* () {
       yield* connection.send("XREAD", "BLOCK", String(BLOCK), "STREAMS", signal, seen)
