@@ -1,0 +1,20 @@
+// How a benchmark writes its figures into a page of the manual.
+import { execSync } from "node:child_process"
+import { readFileSync, writeFileSync } from "node:fs"
+import { availableParallelism, cpus, totalmem } from "node:os"
+
+export const machine =
+  `${cpus()[0]?.model.trim()}, ${availableParallelism()} cores, ${Math.round(totalmem() / 2 ** 30)} GiB; ` +
+  `${process.platform} ${process.arch}; Node ${process.versions.node}.`
+
+/** Puts each text between `<!-- its name -->` and the next `<!-- end -->`, and names the machine in the same way. */
+export const record = (path, texts) => {
+  let page = readFileSync(path, "utf8")
+  for (const [name, text] of Object.entries({ ...texts, machine })) {
+    const place = new RegExp(`(?<=<!-- ${name} -->).*?(?=<!-- end -->)`, "s")
+    if (!place.test(page)) throw new Error(`${path} has no place for ${name}`)
+    page = page.replace(place, () => `\n\n${text}\n\n`)
+  }
+  writeFileSync(path, page)
+  execSync(`npx oxfmt ${path}`)
+}
