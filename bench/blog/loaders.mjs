@@ -3,6 +3,7 @@ import { OURS } from "../support/backend.mjs"
 
 export const PER_REQUEST = `${OURS}, loaders for each request`
 export const SHARED = `${OURS}, shared loaders`
+export const SHARED_PEER = "dataloader, shared, with no cache"
 
 const loadersOf = (sources, make) => ({
   user: make(sources.user),
@@ -25,6 +26,12 @@ export const ways = {
   [SHARED]: async (runs) => {
     const { createLoader } = await import("effect-batchloader/promise")
     const shared = loadersOf(runs, (run) => createLoader({ run }))
+    return () => shared
+  },
+  // The nearest that dataloader comes to it. A cache would mix requests, and its own tick ends with each I/O callback.
+  [SHARED_PEER]: async (runs) => {
+    const { default: DataLoader } = await import("dataloader")
+    const shared = loadersOf(runs, (run) => new DataLoader(run, { cache: false, batchScheduleFn: setImmediate }))
     return () => shared
   }
 }

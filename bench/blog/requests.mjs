@@ -13,17 +13,17 @@ const summaryOf = ({ author_id, id, title }) => ({
 })
 
 /** Each gets the viewer, and another user to look at. */
-const pages = [
-  (viewer) => ({
+export const pages = {
+  feed: (viewer) => ({
     query: `{ viewer { name } feed { ${SUMMARY} } }`,
     data: { feed: feedOf(viewer).map(summaryOf) }
   }),
-  (_, id) => ({
+  profile: (_, id) => ({
     query: `query ($id: Int!) { viewer { name } user(id: $id) { name bio posts { ${SUMMARY} } } }`,
     variables: { id },
     data: { user: { name: user(id).name, bio: user(id).bio, posts: postsOf(id).map(summaryOf) } }
   }),
-  (_, author) => {
+  post: (_, author) => {
     const [{ body, id, title }] = postsOf(author)
     const comments = commentsOf(id).map((comment) => ({ body: comment.body, author: nameOf(comment.author_id) }))
     return {
@@ -34,13 +34,13 @@ const pages = [
       data: { post: { title, body, author: nameOf(author), comments } }
     }
   }
-]
+}
 
 /** Pages, viewers and subjects are drawn evenly. No row is popular, so requests seldom have a key in common. */
-export const requestsOf = (count) =>
+export const requestsOf = (count, among = Object.values(pages)) =>
   range(count).map((seed) => {
     const viewer = pick(USERS, seed, 10)
-    const { data, ...operation } = pages[pick(pages.length, seed, 11)](viewer, pick(USERS, seed, 12))
+    const { data, ...operation } = among[pick(among.length, seed, 11)](viewer, pick(USERS, seed, 12))
     return {
       viewer,
       body: JSON.stringify(operation),

@@ -1,7 +1,7 @@
 // The blog's GraphQL server under load. This process is the client; the server and Postgres have their own.
 import assert from "node:assert/strict"
 import { Agent, request } from "node:http"
-import { ways } from "../blog/loaders.mjs"
+import { SHARED_PEER, ways } from "../blog/loaders.mjs"
 import { requestsOf } from "../blog/requests.mjs"
 import { profilerOf, summary } from "../measure.mjs"
 import { range } from "../support/backend.mjs"
@@ -53,7 +53,7 @@ const clientOf = (server, connections, requests) => {
 }
 
 const measureAll = async (url, labels, flags) => {
-  const [launches, rounds] = flags.quick ? [1, 2] : [3, 3]
+  const [launches, rounds] = flags.quick ? [1, 2] : [2, 4]
   const requests = requestsOf(REQUESTS)
   const cells = CONNECTIONS.flatMap((connections) => labels.map((label) => ({ connections, label, rounds: [] })))
   for (let launched = 0; launched < launches; launched++) {
@@ -104,7 +104,7 @@ export default async (_workloads, flags) => {
   ]
   const chart = panelChart({
     title: "A GraphQL server on Postgres, over HTTP",
-    bars: results.map((result) => ({ ...result, group: groupOf(result) })),
+    bars: results.filter(({ label }) => label !== SHARED_PEER).map((result) => ({ ...result, group: groupOf(result) })),
     panels: [
       { title: "Requests a second", hint: "more is better", valueOf: ({ rate }) => rate.median },
       { title: "p99 latency, ms", hint: "less is better", valueOf: ({ latency }) => latency.p99 },

@@ -1,16 +1,16 @@
 // The blog with no HTTP: 50 requests start together, and the next 50 when all are answered.
 import assert from "node:assert/strict"
 import { openApi } from "../blog/api.mjs"
-import { PER_REQUEST, SHARED, ways } from "../blog/loaders.mjs"
-import { requestsOf } from "../blog/requests.mjs"
+import { PER_REQUEST, SHARED } from "../blog/loaders.mjs"
+import { pages, requestsOf } from "../blog/requests.mjs"
 
 const AT_ONCE = 50
 
 const side =
-  (way) =>
+  (way, among) =>
   async ({ size, url }) => {
     const { answer, close } = await openApi(way, url)
-    const requests = requestsOf(size)
+    const requests = requestsOf(size, among)
     return {
       run: async () => {
         const answers = []
@@ -25,12 +25,19 @@ const side =
     }
   }
 
-export default {
-  title: `GraphQL on Postgres with no HTTP, ${AT_ONCE} requests at once`,
+const serving = (name, what, among, ours) => ({
+  name,
+  title: `GraphQL on Postgres, ${AT_ONCE} requests in step, ${what}`,
   unit: "request",
   size: 400,
   server: "Postgres",
   effort: { launches: 2, warmUps: 6 },
-  ratios: [PER_REQUEST, SHARED].map((ours) => ({ ours, peer: "dataloader" })),
-  sides: Object.fromEntries(Object.keys(ways).map((way) => [way, side(way)]))
-}
+  ratios: ours.map((way) => ({ ours: way, peer: "dataloader" })),
+  sides: Object.fromEntries([...ours, "dataloader"].map((way) => [way, side(way, among)]))
+})
+
+export default [
+  serving("graphql-postgres-all", "all three pages", Object.values(pages), [PER_REQUEST, SHARED]),
+  // The best case for shared loaders: every query goes through one.
+  serving("graphql-postgres-batched", "no feed", [pages.profile, pages.post], [PER_REQUEST, SHARED])
+]
