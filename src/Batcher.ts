@@ -1,4 +1,5 @@
 /** Collects items, cuts them into batches, and hands each caller its own answer. */
+import type { NonEmptyArray } from "effect/Array"
 import * as Cause from "effect/Cause"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -6,7 +7,7 @@ import type * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BatchError } from "./Errors.ts"
-import { Failed as FailedSlot, foldRules, foldRun, sinkRun } from "./internal/batching/answers.ts"
+import { Failed as FailedSlot, foldRules, foldRun, Later as LaterSlot, sinkRun } from "./internal/batching/answers.ts"
 import { drain } from "./internal/batching/closing.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
 import { Engine } from "./internal/batching/engine.ts"
@@ -17,9 +18,10 @@ import { cleared, labelOf } from "./internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { coreOf, withCore } from "./internal/support/cores.ts"
+import type { Given, InferredAs } from "./internal/support/inference.ts"
 import { check, table, type Table } from "./internal/support/options.ts"
 import type * as Limiter from "./Limiter.ts"
-import type { Window } from "./Window.ts"
+import type { NeverEmpty, Window } from "./Window.ts"
 
 /** Turns many items into few calls of `run`. */
 export interface Batcher<in I, out A, out E = never> {
@@ -132,9 +134,21 @@ export type Failed<E> = FailedSlot<E>
 /** Put this in a slot of `run`'s answer to fail that item alone. For two types of error, write `fail<A | B>(…)`. */
 export const fail = <E>(error: E): Failed<E> => new FailedSlot(Cause.fail(error))
 
+/** A slot of `run`'s answer whose outcome is still to come. */
+export type Later<A, E = never, R = never> = LaterSlot<A, E, R>
+
+/**
+ * Put this in a slot of `run`'s answer to answer that item when the effect ends, without holding up the others. The
+ * batch keeps its turn until all such effects have ended, and `timeout` covers them.
+ */
+export const later = <A, E = never, R = never>(effect: Effect.Effect<A, E, R>): Later<A, E, R> => new LaterSlot(effect)
+
 /** The `run` of `make`: one answer for each item, by position. */
-export interface Answering<I, A, E, ESlot, R> {
-  readonly run: (items: Array<I>, batch: Batch) => Effect.Effect<ReadonlyArray<A | Failed<ESlot>>, E, R>
+export interface Answering<I, A, E, ESlot, R, ELater = ESlot, RLater = R> {
+  readonly run: (
+    items: Array<I>,
+    batch: Batch
+  ) => Effect.Effect<ReadonlyArray<A | Failed<ESlot> | Later<A, ELater, RLater>>, E, R>
 }
 
 /** The `run` of `sink`, whose result is ignored. */
@@ -150,6 +164,28 @@ export interface Folding<I, S, E, R> {
   readonly add: (state: S, item: I) => S
   readonly run: (state: S, batch: Batch) => Effect.Effect<unknown, E, R>
 }
+
+/** `Tuning` whose options may need `R`, and add nothing to the types that `run` gives. */
+export interface TuningFor<I, E, R> extends Tuning<I, Given<E>, Given<R>, Given<R>, Given<R>, Given<R>, Given<R>> {}
+
+/** The options of `make`. `E` is how `run` fails as a whole, and `ESlot` how one item does. */
+export interface Options<I, A, E = never, ESlot = never, R = never> extends FullOptions<I, A, E, ESlot, R, ESlot> {}
+
+/** The options of `make`, where `later` may have another error than `fail`. */
+export interface FullOptions<I, A, E, ESlot, R, ELater>
+  extends Answering<I, A, E, ESlot, R, ELater>, TuningFor<I, E | ESlot | ELater, R> {}
+
+/** The options of `sink`. */
+export interface SinkOptions<I, E = never, R = never> extends Consuming<I, E, R>, TuningFor<I, E, R> {}
+
+/** The options of a `sink` whose `run` takes a non-empty array. Only a heartbeat makes an empty batch. */
+export interface NonEmptySinkOptions<I, E = never, R = never> extends TuningFor<I, E, R> {
+  readonly run: (items: NonEmptyArray<I>, batch: Batch) => Effect.Effect<unknown, E, R>
+  readonly window?: NeverEmpty<Given<R>> | Duration.Input | undefined
+}
+
+/** The options of `fold`. */
+export interface FoldOptions<I, S, E = never, R = never> extends Folding<I, S, E, R>, TuningFor<I, E, R> {}
 
 const batcherOptions = table(effectBatchRules, "run")
 const foldOptions = table({ ...effectBatchRules, ...foldRules }, "run", "initial", "add")
@@ -179,36 +215,66 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
   })
 })
 
-/** Builds a batcher. When the scope closes, it sends what it has accepted and waits for that. */
-export const make = <
-  I,
-  A,
-  E = never,
-  ESlot = never,
-  R = never,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  options: Answering<I, A, E, ESlot, R> & Tuning<I, NoInfer<E | ESlot>, R1, R2, R3, R4, R5>
-): Effect.Effect<Batcher<I, A, E | ESlot>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<I, A, E | ESlot, R | R1 | R2 | R3 | R4 | R5>(batcherOptions, options, () => erased(options.run))
+// Each constructor has a short signature for options that need no more than `run` does, and then a full one. The
+// compiler infers no union from several options, so there each has a type parameter of its own for what it needs.
 
-/** Builds a batcher whose `run` has no answers, such as a bulk insert. */
-export const sink = <I, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
-  options: Consuming<I, E, R> & Tuning<I, NoInfer<E>, R1, R2, R3, R4, R5>
-): Effect.Effect<Batcher<I, void, E>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<I, void, E, R | R1 | R2 | R3 | R4 | R5>(batcherOptions, options, () => sinkRun<I, E>(erased(options.run)))
+/** Builds a batcher. When the scope closes, it sends what it has accepted and waits for that. */
+export const make: {
+  <I, A, E = never, ESlot = never, R = never>(
+    options: Options<I, A, E, ESlot, R>
+  ): Effect.Effect<Batcher<I, A, E | ESlot>, never, R | Scope.Scope>
+  <
+    I,
+    A,
+    E = never,
+    ESlot = never,
+    R = never,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never,
+    ELater = ESlot,
+    RLater = R
+  >(
+    options: FullOptions<I, A, E, ESlot, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>, ELater> &
+      InferredAs<
+        I,
+        Answering<I, A, E, ESlot, R, ELater, RLater> & Tuning<I, Given<E | ESlot | ELater>, R1, R2, R3, R4, R5>
+      >
+  ): Effect.Effect<Batcher<I, A, E | ESlot | ELater>, never, R | Given<R1 | R2 | R3 | R4 | R5 | RLater> | Scope.Scope>
+} = <I, A, E, R>(options: Options<I, A, E, E, R>) =>
+  build<I, A, E, R>(batcherOptions, options, () => erased(options.run) as Run<I, A, E>)
+
+/** Builds a batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
+export const sink: {
+  <I, E = never, R = never>(options: SinkOptions<I, E, R>): Effect.Effect<Batcher<I, void, E>, never, R | Scope.Scope>
+  <I, E = never, R = never>(
+    options: NonEmptySinkOptions<I, E, R>
+  ): Effect.Effect<Batcher<I, void, E>, never, R | Scope.Scope>
+  <I, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+    options: NonEmptySinkOptions<I, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      InferredAs<I, Pick<NonEmptySinkOptions<I, E, R>, "run"> & Tuning<I, Given<E>, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+  <I, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+    options: SinkOptions<I, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      InferredAs<I, Consuming<I, E, R> & Tuning<I, Given<E>, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+} = <I, E, R>(options: SinkOptions<I, E, R> | NonEmptySinkOptions<I, E, R>) =>
+  // A `run` that takes a non-empty array has no heartbeat beside it, and so is given no other.
+  build<I, void, E, R>(batcherOptions, options, () => sinkRun<I, E>(erased((options as SinkOptions<I, E, R>).run)))
 
 /** Builds a sink whose `run` gets its batch gathered into a state of your own. */
-export const fold = <I, S, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
-  options: Folding<I, S, E, R> & Tuning<I, NoInfer<E>, R1, R2, R3, R4, R5>
-): Effect.Effect<Batcher<I, void, E>, never, R | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<I, void, E, R | R1 | R2 | R3 | R4 | R5>(foldOptions, options, () =>
-    foldRun(options.initial, options.add, erased(options.run))
-  )
+export const fold: {
+  <I, S, E = never, R = never>(
+    options: FoldOptions<I, S, E, R>
+  ): Effect.Effect<Batcher<I, void, E>, never, R | Scope.Scope>
+  <I, S, E = never, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+    options: FoldOptions<I, S, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      InferredAs<I, Folding<I, S, E, R> & Tuning<I, Given<E>, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+} = <I, S, E, R>(options: FoldOptions<I, S, E, R>) =>
+  build<I, void, E, R>(foldOptions, options, () => foldRun(options.initial, options.add, erased(options.run)))
 
 /** The options of `through`. */
 export interface ThroughOptions {

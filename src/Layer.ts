@@ -7,23 +7,58 @@ import * as Cache from "./Cache.ts"
 import * as Dedupe from "./Dedupe.ts"
 import * as DurableQueue from "./DurableQueue.ts"
 import { testStore } from "./internal/caching/testStore.ts"
+import type { Given, InferredAs } from "./internal/support/inference.ts"
 import * as Limiter from "./Limiter.ts"
 import * as Loader from "./Loader.ts"
 
+type Answering<I, A, E, R, RLater> = Batcher.Answering<Given<I>, Given<A>, Given<E>, Given<E>, R, Given<E>, RLater>
+
+// The signatures are those of the constructors, but the service's key gives the types of items, answers and errors.
+
 /** Provides a batcher, as `Batcher.make` builds it. */
-export const batcher = <Id, I, A, E, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
-  key: Context.Key<Id, Batcher.Batcher<I, A, E>>,
-  options: Batcher.Answering<NoInfer<I>, NoInfer<A>, NoInfer<E>, NoInfer<E>, R> &
-    Batcher.Tuning<NoInfer<I>, NoInfer<E>, R1, R2, R3, R4, R5>
-): Layer.Layer<Id, never, Exclude<R | R1 | R2 | R3 | R4 | R5, Scope.Scope>> =>
-  Layer.effect(key, Batcher.make<I, A, E, E, R, R1, R2, R3, R4, R5>(options))
+export const batcher: {
+  <Id, I, A, E, R = never>(
+    key: Context.Key<Id, Batcher.Batcher<I, A, E>>,
+    options: Batcher.Options<Given<I>, Given<A>, Given<E>, Given<E>, R>
+  ): Layer.Layer<Id, never, Exclude<R, Scope.Scope>>
+  <Id, I, A, E, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never, RLater = R>(
+    key: Context.Key<Id, Batcher.Batcher<I, A, E>>,
+    options: Batcher.Options<Given<I>, Given<A>, Given<E>, Given<E>, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>> &
+      InferredAs<I, Answering<I, A, E, R, RLater> & Batcher.Tuning<Given<I>, Given<E>, R1, R2, R3, R4, R5>>
+  ): Layer.Layer<Id, never, Exclude<R | Given<R1 | R2 | R3 | R4 | R5 | RLater>, Scope.Scope>>
+} = <Id, I, A, E, R>(key: Context.Key<Id, Batcher.Batcher<I, A, E>>, options: Batcher.Options<I, A, E, E, R>) =>
+  Layer.effect(key, Batcher.make<I, A, E, E, R>(options))
 
 /** Provides a batcher whose `run` has no answers, as `Batcher.sink` builds it. */
-export const sink = <Id, I, E, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+export const sink: {
+  <Id, I, E, R = never>(
+    key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
+    options: Batcher.SinkOptions<Given<I>, Given<E>, R>
+  ): Layer.Layer<Id, never, Exclude<R, Scope.Scope>>
+  <Id, I, E, R = never>(
+    key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
+    options: Batcher.NonEmptySinkOptions<Given<I>, Given<E>, R>
+  ): Layer.Layer<Id, never, Exclude<R, Scope.Scope>>
+  <Id, I, E, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+    key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
+    options: Batcher.NonEmptySinkOptions<Given<I>, Given<E>, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      InferredAs<
+        I,
+        Pick<Batcher.NonEmptySinkOptions<Given<I>, Given<E>, R>, "run"> &
+          Batcher.Tuning<Given<I>, Given<E>, R1, R2, R3, R4, R5>
+      >
+  ): Layer.Layer<Id, never, Exclude<R | Given<R1 | R2 | R3 | R4 | R5>, Scope.Scope>>
+  <Id, I, E, R = never, R1 = never, R2 = never, R3 = never, R4 = never, R5 = never>(
+    key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
+    options: Batcher.SinkOptions<Given<I>, Given<E>, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      InferredAs<I, Batcher.Consuming<Given<I>, Given<E>, R> & Batcher.Tuning<Given<I>, Given<E>, R1, R2, R3, R4, R5>>
+  ): Layer.Layer<Id, never, Exclude<R | Given<R1 | R2 | R3 | R4 | R5>, Scope.Scope>>
+} = <Id, I, E, R>(
   key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
-  options: Batcher.Consuming<NoInfer<I>, NoInfer<E>, R> & Batcher.Tuning<NoInfer<I>, NoInfer<E>, R1, R2, R3, R4, R5>
-): Layer.Layer<Id, never, Exclude<R | R1 | R2 | R3 | R4 | R5, Scope.Scope>> =>
-  Layer.effect(key, Batcher.sink<I, E, R, R1, R2, R3, R4, R5>(options))
+  options: Batcher.SinkOptions<I, E, R> | Batcher.NonEmptySinkOptions<I, E, R>
+) =>
+  // `Batcher.sink` takes either, in two signatures.
+  Layer.effect(key, Batcher.sink(options as Batcher.SinkOptions<I, E, R>))
 
 /** Provides a Dedupe. */
 export const dedupe = <Id, I, A, E, R = never>(
@@ -36,25 +71,56 @@ export const limiter = <Id>(key: Context.Key<Id, Limiter.Limiter>, options?: Lim
   Layer.effect(key, Limiter.make(options))
 
 /** Provides a loader, as `Loader.make` builds it. For the other kinds, use `Layer.effect(key, Loader.findById(…))`. */
-export const loader = <
-  Id,
-  K,
-  V,
-  E,
-  R = never,
-  C extends Loader.CacheOptions<V> | undefined = undefined,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  key: Context.Key<Id, Loader.Loader<K, V, E>>,
-  options: Batcher.Answering<NoInfer<K>, NoInfer<V>, NoInfer<E>, NoInfer<E>, R> &
-    Loader.Keyed<NoInfer<K>, C & (Loader.CacheOptions<NoInfer<V>> | undefined)> &
-    Batcher.Tuning<NoInfer<K>, NoInfer<E>, R1, R2, R3, R4, R5>
-): Layer.Layer<Id, never, Exclude<R | Loader.CacheFor<C> | R1 | R2 | R3 | R4 | R5, Scope.Scope>> =>
-  Layer.effect(key, Loader.make<K, V, E, E, R, C, R1, R2, R3, R4, R5>(options))
+export const loader: {
+  <Id, K, V, E, R = never>(
+    key: Context.Key<Id, Loader.Loader<K, V, E>>,
+    options: Loader.Options<Given<K>, Given<V>, Given<E>, Given<E>, R> & Loader.Uncached
+  ): Layer.Layer<Id, never, Exclude<R, Scope.Scope>>
+  <Id, K, V, E, R = never>(
+    key: Context.Key<Id, Loader.Loader<K, V, E>>,
+    options: Loader.Options<Given<K>, Given<V>, Given<E>, Given<E>, R> & Loader.Cached
+  ): Layer.Layer<Id, never, Exclude<R | Cache.Cache, Scope.Scope>>
+  <
+    Id,
+    K,
+    V,
+    E,
+    R = never,
+    C extends Loader.CacheOptions<V> | undefined = undefined,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never,
+    RLater = R
+  >(
+    key: Context.Key<Id, Loader.Loader<K, V, E>>,
+    options: Loader.Options<Given<K>, Given<V>, Given<E>, Given<E>, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>> &
+      Loader.Uncached &
+      InferredAs<K, Answering<K, V, E, R, RLater> & Loader.Needs<Given<K>, E, C, R1, R2, R3, R4, R5>>
+  ): Layer.Layer<Id, never, Exclude<R | Loader.CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5 | RLater>, Scope.Scope>>
+  <
+    Id,
+    K,
+    V,
+    E,
+    R = never,
+    C extends Loader.CacheOptions<V> | undefined = Loader.CacheOptions<V>,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never,
+    RLater = R
+  >(
+    key: Context.Key<Id, Loader.Loader<K, V, E>>,
+    options: Loader.Options<Given<K>, Given<V>, Given<E>, Given<E>, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>> &
+      Loader.NamedIfCached &
+      InferredAs<K, Answering<K, V, E, R, RLater> & Loader.Needs<Given<K>, E, C, R1, R2, R3, R4, R5>>
+  ): Layer.Layer<Id, never, Exclude<R | Loader.CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5 | RLater>, Scope.Scope>>
+} = <Id, K, V, E, R>(key: Context.Key<Id, Loader.Loader<K, V, E>>, options: Loader.Options<K, V, E, E, R>) =>
+  // The signatures above add `Cache` where there is a cache.
+  Layer.effect(key, Loader.make(options as typeof options & Loader.Uncached))
 
 /** A cache in memory, which drops the least recently used entry when it is full. */
 export const cacheMemory = (options?: Cache.MemoryOptions): Layer.Layer<Cache.Cache> =>

@@ -12,11 +12,13 @@ import type * as Batcher from "./Batcher.ts"
 import { Cache } from "./Cache.ts"
 import type { BatchError, CacheError } from "./Errors.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
+import type { Run } from "./internal/batching/settings.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
 import { cleared, labelOf, typedFailure } from "./internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { withCore } from "./internal/support/cores.ts"
+import type { Given, InferredAs } from "./internal/support/inference.ts"
 import { buildLoader, type LoaderOptions, loaderTables } from "./internal/loading/build.ts"
 import * as kinds from "./internal/loading/kinds.ts"
 import { check, type Table } from "./internal/support/options.ts"
@@ -91,7 +93,7 @@ export type Keyed<K, C> = NamedIfCached & {
 }
 
 /** A `cache` option needs a `name` beside it. */
-type NamedIfCached = { readonly cache?: undefined } | { readonly name: string }
+export type NamedIfCached = Uncached | { readonly name: string }
 
 /** Lets the compiler infer `C` from an option, and takes no part in checking that option or typing its callbacks. */
 export type Noting<C> = [C] extends [never] ? C : never
@@ -111,6 +113,44 @@ export interface ByKey<K, V, E, R> {
 
 /** `Cache` if there is a `cache` option of type `C`, and otherwise nothing. */
 export type CacheFor<C> = [C] extends [undefined] ? never : Cache
+
+/** The options that all four kinds of loader take. `C` is the kind's `cache` option. */
+export interface TuningFor<K, E, R, C> extends Batcher.TuningFor<K, E, R> {
+  /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
+  readonly key?: ((key: K) => unknown) | undefined
+  /** Keeps values in the `Cache` service, under the loader's `name`. */
+  readonly cache?: C | undefined
+}
+
+/** The options of `make`. `E` is how `run` fails as a whole, and `ESlot` how one key does. */
+export interface Options<K, V, E = never, ESlot = never, R = never> extends FullOptions<K, V, E, ESlot, R, ESlot> {}
+
+/** The options of `make`, where `Batcher.later` may have another error than `Batcher.fail`. */
+export interface FullOptions<K, V, E, ESlot, R, ELater>
+  extends Batcher.Answering<K, V, E, ESlot, R, ELater>, TuningFor<K, E | ESlot | ELater, R, CacheOptions<Given<V>>> {}
+
+/** The options of `findById`. */
+export interface FindOptions<K, Row, E = never, R = never>
+  extends ByRows<K, Row, E, R>, TuningFor<K, E, R, FindCacheOptions<Given<Row>>> {}
+
+/** The options of `grouped`. */
+export interface GroupedOptions<K, Row, E = never, R = never>
+  extends ByRows<K, Row, E, R>, TuningFor<K, E, R, CacheOptions<Array<Given<Row>>, Given<Row>>> {}
+
+/** The options of `each`. */
+export interface EachOptions<K, V, E = never, R = never>
+  extends ByKey<K, V, E, R>, TuningFor<K, E, R, CacheOptions<Given<V>>> {}
+
+/** Options with no `cache`. */
+export interface Uncached {
+  readonly cache?: undefined
+}
+
+/** Options with a `cache`, and the `name` that it needs. */
+export interface Cached {
+  readonly name: string
+  readonly cache: object
+}
 
 const tables = loaderTables(effectBatchRules)
 
@@ -155,46 +195,127 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   })
 })
 
+/** Where a full signature reads what the options beside `run` need. */
+export type Needs<K, E, C, R1, R2, R3, R4, R5> = Batcher.Tuning<K, Given<E>, R1, R2, R3, R4, R5> & {
+  readonly cache?: object | Noting<C> | undefined
+}
+
+// Each constructor has a short signature and a full one, as in Batcher.ts, and each of them without a cache and with
+// one. A call that names its types infers nothing, so there only the choice of signature can tell that it needs `Cache`.
+
 /** Builds a loader whose `run` answers its keys by position. When the scope closes, loads fail with `Closed`. */
-export const make = <
-  K,
-  V,
-  E = never,
-  ESlot = never,
-  R = never,
-  C extends CacheOptions<V> | undefined = undefined,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  options: Batcher.Answering<K, V, E, ESlot, R> &
-    Keyed<K, CacheOptions<NoInfer<V>> | Noting<C>> &
-    Batcher.Tuning<K, NoInfer<E | ESlot>, R1, R2, R3, R4, R5>
-): Effect.Effect<Loader<K, V, E | ESlot>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<K, V, E | ESlot, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () =>
-    kinds.positional<K, V, E | ESlot>(erased(options.run))
-  )
+export const make: {
+  <K, V, E = never, ESlot = never, R = never>(
+    options: Options<K, V, E, ESlot, R> & Uncached
+  ): Effect.Effect<Loader<K, V, E | ESlot>, never, R | Scope.Scope>
+  <K, V, E = never, ESlot = never, R = never>(
+    options: Options<K, V, E, ESlot, R> & Cached
+  ): Effect.Effect<Loader<K, V, E | ESlot>, never, R | Cache | Scope.Scope>
+  <
+    K,
+    V,
+    E = never,
+    ESlot = never,
+    R = never,
+    C extends CacheOptions<V> | undefined = undefined,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never,
+    ELater = ESlot,
+    RLater = R
+  >(
+    options: FullOptions<K, V, E, ESlot, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>, ELater> &
+      Uncached &
+      InferredAs<
+        K,
+        Batcher.Answering<K, V, E, ESlot, R, ELater, RLater> & Needs<K, E | ESlot | ELater, C, R1, R2, R3, R4, R5>
+      >
+  ): Effect.Effect<
+    Loader<K, V, E | ESlot | ELater>,
+    never,
+    R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5 | RLater> | Scope.Scope
+  >
+  <
+    K,
+    V,
+    E = never,
+    ESlot = never,
+    R = never,
+    C extends CacheOptions<V> | undefined = CacheOptions<V>,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never,
+    ELater = ESlot,
+    RLater = R
+  >(
+    options: FullOptions<K, V, E, ESlot, Given<R | R1 | R2 | R3 | R4 | R5 | RLater>, ELater> &
+      NamedIfCached &
+      InferredAs<
+        K,
+        Batcher.Answering<K, V, E, ESlot, R, ELater, RLater> & Needs<K, E | ESlot | ELater, C, R1, R2, R3, R4, R5>
+      >
+  ): Effect.Effect<
+    Loader<K, V, E | ESlot | ELater>,
+    never,
+    R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5 | RLater> | Scope.Scope
+  >
+} = <K, V, E, R>(options: Options<K, V, E, E, R>) =>
+  build<K, V, E, V, V, R>(tables.plain, options, () => kinds.positional<K, V, E>(erased(options.run) as Run<K, V, E>))
 
 /** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; with several, the first wins. */
-export const findById = <
-  K,
-  Row,
-  E = never,
-  R = never,
-  C extends FindCacheOptions<Row> | undefined = undefined,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  options: ByRows<K, Row, E, R> &
-    Keyed<K, FindCacheOptions<NoInfer<Row>> | Noting<C>> &
-    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
-): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<K, Option.Option<Row>, E, Row, Row, R | R1 | R2 | R3 | R4 | R5>(tables.findById, options, () =>
+export const findById: {
+  <K, Row, E = never, R = never>(
+    options: FindOptions<K, Row, E, R> & Uncached
+  ): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | Scope.Scope>
+  <K, Row, E = never, R = never>(
+    options: FindOptions<K, Row, E, R> & Cached
+  ): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | Cache | Scope.Scope>
+  <
+    K,
+    Row,
+    E = never,
+    R = never,
+    C extends FindCacheOptions<Row> | undefined = undefined,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: FindOptions<K, Row, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      Uncached &
+      InferredAs<K, ByRows<K, Row, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<
+    Loader<K, Option.Option<Row>, E>,
+    never,
+    R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope
+  >
+  <
+    K,
+    Row,
+    E = never,
+    R = never,
+    C extends FindCacheOptions<Row> | undefined = FindCacheOptions<Row>,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: FindOptions<K, Row, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      NamedIfCached &
+      InferredAs<K, ByRows<K, Row, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<
+    Loader<K, Option.Option<Row>, E>,
+    never,
+    R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope
+  >
+} = <K, Row, E, R>(options: FindOptions<K, Row, E, R>) =>
+  build<K, Option.Option<Row>, E, Row, Row, R>(tables.findById, options, () =>
     kinds.findById<K, Row, Option.Option<Row>, E>(erased(options.run), options, {
       from: Option.fromUndefinedOr,
       row: Option.getOrUndefined
@@ -202,41 +323,89 @@ export const findById = <
   )
 
 /** Builds a loader whose `run` gives rows in any order. A key's value is all its rows, in the order that they came. */
-export const grouped = <
-  K,
-  Row,
-  E = never,
-  R = never,
-  C extends CacheOptions<Array<Row>, Row> | undefined = undefined,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  options: ByRows<K, Row, E, R> &
-    Keyed<K, CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>> | Noting<C>> &
-    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
-): Effect.Effect<Loader<K, Array<Row>, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<K, Array<Row>, E, Array<Row>, Row, R | R1 | R2 | R3 | R4 | R5>(tables.grouped, options, () =>
+export const grouped: {
+  <K, Row, E = never, R = never>(
+    options: GroupedOptions<K, Row, E, R> & Uncached
+  ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | Scope.Scope>
+  <K, Row, E = never, R = never>(
+    options: GroupedOptions<K, Row, E, R> & Cached
+  ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | Cache | Scope.Scope>
+  <
+    K,
+    Row,
+    E = never,
+    R = never,
+    C extends CacheOptions<Array<Row>, Row> | undefined = undefined,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: GroupedOptions<K, Row, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      Uncached &
+      InferredAs<K, ByRows<K, Row, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+  <
+    K,
+    Row,
+    E = never,
+    R = never,
+    C extends CacheOptions<Array<Row>, Row> | undefined = CacheOptions<Array<Row>, Row>,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: GroupedOptions<K, Row, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      NamedIfCached &
+      InferredAs<K, ByRows<K, Row, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+} = <K, Row, E, R>(options: GroupedOptions<K, Row, E, R>) =>
+  build<K, Array<Row>, E, Array<Row>, Row, R>(tables.grouped, options, () =>
     kinds.grouped<K, Row, E>(erased(options.run), options)
   )
 
 /** Builds a loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
-export const each = <
-  K,
-  V,
-  E = never,
-  R = never,
-  C extends CacheOptions<V> | undefined = undefined,
-  R1 = never,
-  R2 = never,
-  R3 = never,
-  R4 = never,
-  R5 = never
->(
-  options: ByKey<K, V, E, R> &
-    Keyed<K, CacheOptions<NoInfer<V>> | Noting<C>> &
-    Batcher.Tuning<K, NoInfer<E>, R1, R2, R3, R4, R5>
-): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | R1 | R2 | R3 | R4 | R5 | Scope.Scope> =>
-  build<K, V, E, V, V, R | R1 | R2 | R3 | R4 | R5>(tables.plain, options, () => kinds.each(erased(options.run)))
+export const each: {
+  <K, V, E = never, R = never>(
+    options: EachOptions<K, V, E, R> & Uncached
+  ): Effect.Effect<Loader<K, V, E>, never, R | Scope.Scope>
+  <K, V, E = never, R = never>(
+    options: EachOptions<K, V, E, R> & Cached
+  ): Effect.Effect<Loader<K, V, E>, never, R | Cache | Scope.Scope>
+  <
+    K,
+    V,
+    E = never,
+    R = never,
+    C extends CacheOptions<V> | undefined = undefined,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: EachOptions<K, V, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      Uncached &
+      InferredAs<K, ByKey<K, V, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+  <
+    K,
+    V,
+    E = never,
+    R = never,
+    C extends CacheOptions<V> | undefined = CacheOptions<V>,
+    R1 = never,
+    R2 = never,
+    R3 = never,
+    R4 = never,
+    R5 = never
+  >(
+    options: EachOptions<K, V, E, Given<R | R1 | R2 | R3 | R4 | R5>> &
+      NamedIfCached &
+      InferredAs<K, ByKey<K, V, E, R> & Needs<K, E, C, R1, R2, R3, R4, R5>>
+  ): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
+} = <K, V, E, R>(options: EachOptions<K, V, E, R>) =>
+  build<K, V, E, V, V, R>(tables.plain, options, () => kinds.each(erased(options.run)))

@@ -18,6 +18,18 @@ import { after, makeWindow, onTick, type Window as Opaque } from "./internal/bat
 /** A rule for when a batch leaves. `R` is what a `custom` window needs. One window may serve many batchers. */
 export interface Window<out R = never> extends Opaque<R> {}
 
+/** A window that may call `run` with no items. */
+export interface Heartbeat extends Window {
+  /** For the compiler alone; no window has this field. */
+  readonly "~empty"?: true
+}
+
+/** Any window that is not known to be a `Heartbeat`. */
+export interface NeverEmpty<out R = never> extends Window<R> {
+  /** For the compiler alone; no window has this field. */
+  readonly "~empty"?: false
+}
+
 /** All that callers ask before the runtime next goes idle. It needs no timer, and no `TestClock.adjust`. */
 export const tick: Window = onTick
 
@@ -55,7 +67,10 @@ export interface IntervalOptions {
 }
 
 /** Batches leave on a beat, which starts when the batcher is built and again on each `flush`. */
-export const interval = (duration: Duration.Input, options: IntervalOptions = {}): Window => {
+export const interval: {
+  (duration: Duration.Input, options?: IntervalOptions & { readonly empty?: false | undefined }): Window
+  (duration: Duration.Input, options?: IntervalOptions): Heartbeat
+} = (duration: Duration.Input, options: IntervalOptions = {}): Window => {
   checkValue("Window.interval", "duration", aPositiveDuration, duration)
   check("Window.interval", table({ minSize: aCount, maxAge: aDuration, empty: aBoolean }), options)
   const { empty = false, maxAge, minSize = 1 } = options

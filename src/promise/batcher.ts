@@ -8,7 +8,15 @@ import { withCore } from "../internal/support/cores.ts"
 import { check, table, type Table } from "../internal/support/options.ts"
 import { method, promiseHost, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
-import type { Batcher, BatcherOptions, Closeable, FoldOptions, SinkOptions, Tuning } from "./types.ts"
+import type {
+  Batcher,
+  BatcherOptions,
+  Closeable,
+  FoldOptions,
+  NonEmptySinkOptions,
+  SinkOptions,
+  Tuning
+} from "./types.ts"
 import { callOf, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
 /** The Promise face of a batcher, whoever built it. */
@@ -40,9 +48,13 @@ const create = <I, A>(rules: Table, options: Tuning<I>, run: () => Run<I, A, unk
 export const createBatcher = <I, A>(options: BatcherOptions<I, A>): Batcher<I, A> & Closeable =>
   create(batcherOptions, options, () => positionalRun(options.run))
 
-/** A batcher whose `run` has no answers, such as a bulk insert. */
-export const createSink = <I>(options: SinkOptions<I>): Batcher<I, void> & Closeable =>
-  create(batcherOptions, options, () => sinkRun<I, unknown>(callOf(options.run)))
+/** A batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
+export const createSink: {
+  <I>(options: SinkOptions<I>): Batcher<I, void> & Closeable
+  <I>(options: NonEmptySinkOptions<I>): Batcher<I, void> & Closeable
+} = <I>(options: SinkOptions<I> | NonEmptySinkOptions<I>) =>
+  // A `run` that takes a non-empty array has no heartbeat beside it, and so is given no other.
+  create(batcherOptions, options, () => sinkRun<I, unknown>(callOf((options as SinkOptions<I>).run)))
 
 /** A sink whose `run` gets its batch gathered into a state of your own. */
 export const createFold = <I, S>(options: FoldOptions<I, S>): Batcher<I, void> & Closeable =>

@@ -15,7 +15,15 @@ import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
 import { method, promiseHost, runPromise } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
-import type { Closeable, EachLoaderOptions, Loader, LoaderOptions, LoaderTuning, RowLoaderOptions } from "./types.ts"
+import type {
+  Closeable,
+  EachLoaderOptions,
+  Loader,
+  LoaderOptions,
+  LoaderTuning,
+  NamedIfStored,
+  RowLoaderOptions
+} from "./types.ts"
 import { callOf, isError, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
 const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
@@ -71,23 +79,25 @@ const create = <K, V, Timed, Encoded>(
 }
 
 /** A loader whose `run` answers its keys by position. */
-export const createLoader = <K, V>(options: LoaderOptions<K, V>): Loader<K, V> & Closeable =>
-  create(tables.plain, options, () => kinds.positional(positionalRun(options.run)))
+export const createLoader = <K, V, Name = string>(
+  options: LoaderOptions<K, V> & NamedIfStored<Name>
+): Loader<K, V> & Closeable => create(tables.plain, options, () => kinds.positional(positionalRun(options.run)))
 
 /** A loader whose `run` gives rows in any order. A key with no row is `undefined`; with several, the first wins. */
-export const createLoaderById = <K, Row>(
-  options: RowLoaderOptions<K, Row, FindCacheOptions<NoInfer<Row>>>
+export const createLoaderById = <K, Row, Name = string>(
+  options: RowLoaderOptions<K, Row, FindCacheOptions<NoInfer<Row>>> & NamedIfStored<Name>
 ): Loader<K, Row | undefined> & Closeable =>
   create(tables.findById, options, () =>
     kinds.findById<K, Row, Row | undefined, unknown>(callOf(options.run), options, { from: identity, row: identity })
   )
 
 /** A loader whose `run` gives rows in any order. A key's value is all its rows, in the order that they came. */
-export const createGroupedLoader = <K, Row>(
-  options: RowLoaderOptions<K, Row, CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>>>
+export const createGroupedLoader = <K, Row, Name = string>(
+  options: RowLoaderOptions<K, Row, CacheOptions<Array<NoInfer<Row>>, NoInfer<Row>>> & NamedIfStored<Name>
 ): Loader<K, Array<Row>> & Closeable =>
   create(tables.grouped, options, () => kinds.grouped<K, Row, unknown>(callOf(options.run), options))
 
 /** A loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
-export const createEachLoader = <K, V>(options: EachLoaderOptions<K, V>): Loader<K, V> & Closeable =>
-  create(tables.plain, options, () => kinds.each(callOf(options.run)))
+export const createEachLoader = <K, V, Name = string>(
+  options: EachLoaderOptions<K, V> & NamedIfStored<Name>
+): Loader<K, V> & Closeable => create(tables.plain, options, () => kinds.each(callOf(options.run)))

@@ -1,11 +1,13 @@
 /** The types of the Promise adapter. */
+import type { NonEmptyArray } from "effect/Array"
 import type * as Duration from "effect/Duration"
 import type * as EffectBatcher from "../Batcher.ts"
 import type * as Cache from "../Cache.ts"
 import type * as EffectDedupe from "../Dedupe.ts"
+import type { InferredAs } from "../internal/support/inference.ts"
 import type * as EffectLimiter from "../Limiter.ts"
 import type * as EffectLoader from "../Loader.ts"
-import type { Window } from "../Window.ts"
+import type { NeverEmpty, Window } from "../Window.ts"
 
 /** The last argument of a call. */
 export interface CallOptions {
@@ -48,16 +50,27 @@ export interface Tuning<I> extends EffectBatcher.CommonOptions<I, unknown> {
   readonly onEvent?: ((event: EffectBatcher.Event) => unknown) | undefined
 }
 
+// `Promise` is named beside `PromiseLike`, as the compiler infers nothing from a promise of promises by its shape alone.
+/** One item's answer. An `Error` fails that item alone. A promise answers it later, without holding up the others. */
+export type Slot<A> = A | Error | Promise<A | Error> | PromiseLike<A | Error>
+
 /** The options of `createBatcher`. */
 export interface BatcherOptions<I, A> extends Tuning<I> {
-  /** One answer for each item, by position. An `Error` in a slot fails that item alone. */
-  readonly run: (items: Array<I>, batch: Batch) => ReadonlyArray<A | Error> | PromiseLike<ReadonlyArray<A | Error>>
+  /** One answer for each item, by position: a value, an `Error` that fails that item alone, or a promise of either. */
+  readonly run: (items: Array<I>, batch: Batch) => ReadonlyArray<Slot<A>> | PromiseLike<ReadonlyArray<Slot<A>>>
 }
 
 /** The options of `createSink`. */
 export interface SinkOptions<I> extends Tuning<I> {
   /** Handles a batch. Its result is ignored. */
   readonly run: (items: Array<I>, batch: Batch) => unknown
+}
+
+/** The options of a `createSink` whose `run` takes a non-empty array. Only a heartbeat makes an empty batch. */
+export interface NonEmptySinkOptions<I> extends Tuning<I> {
+  /** Handles a batch. Its result is ignored. */
+  readonly run: (items: NonEmptyArray<I>, batch: Batch) => unknown
+  readonly window?: NeverEmpty | Duration.Input | undefined
 }
 
 /** The options of `createFold`. */
@@ -80,13 +93,26 @@ export interface StoreOption {
 export interface LoaderTuning<K, C> extends Tuning<K> {
   /** What makes two keys the same. It is applied to the keys asked for and to `id(row)` alike. */
   readonly key?: ((key: K) => unknown) | undefined
-  /** Keeps values under the loader's `name`, which is then required. */
+  /** Keeps values. With a `store` they go under the loader's `name`, which is then required. */
   readonly cache?: (C & StoreOption) | undefined
 }
 
+/**
+ * Asks for a `name` from options that have a `store` and no such field. `Name` is read from `name`, and failing that
+ * from `store`, which is no string. Options whose `name` is optional pass, as they may well have one.
+ */
+export type NamedIfStored<Name> = ([Name] extends [string | undefined] ? unknown : { readonly name: string }) &
+  InferredAs<
+    Name,
+    {
+      readonly name?: Name | undefined
+      readonly cache?: { readonly store?: object | EffectLoader.Noting<Name> | undefined } | undefined
+    }
+  >
+
 /** The options of `createLoader`. */
 export interface LoaderOptions<K, V> extends LoaderTuning<K, EffectLoader.CacheOptions<NoInfer<V>>> {
-  /** One value for each key, by position. An `Error` in a slot fails that key alone. */
+  /** One value for each key, by position: a value, an `Error` that fails that key alone, or a promise of either. */
   readonly run: BatcherOptions<K, V>["run"]
 }
 

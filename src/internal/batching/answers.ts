@@ -17,6 +17,14 @@ export class Failed<out E> {
   constructor(readonly cause: Cause.Cause<E>) {}
 }
 
+/** Stands in a slot of `run`'s answer, and gives that item's outcome when its effect ends. */
+export class Later<out A, out E = never, out R = never> {
+  /** Makes the type nominal, so that a value with an `effect` field is not taken for one. */
+  declare private readonly later: true
+
+  constructor(readonly effect: Effect.Effect<A, E, R>) {}
+}
+
 /** How a call of `run` ended: with an exit for each item, or failed as a whole. */
 export type Answers<A, E> = Exit.Exit<Array<Exit.Exit<A, E>>, E | BatchError>
 
