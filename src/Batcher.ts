@@ -220,6 +220,7 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
 
 /** Builds a batcher. When the scope closes, it sends what it has accepted and waits for that. */
 export const make: {
+  /** Builds a batcher. When the scope closes, it sends what it has accepted and waits for that. */
   <I, A, E = never, ESlot = never, R = never>(
     options: Options<I, A, E, ESlot, R>
   ): Effect.Effect<Batcher<I, A, E | ESlot>, never, R | Scope.Scope>
@@ -248,6 +249,7 @@ export const make: {
 
 /** Builds a batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
 export const sink: {
+  /** Builds a batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
   <I, E = never, R = never>(options: SinkOptions<I, E, R>): Effect.Effect<Batcher<I, void, E>, never, R | Scope.Scope>
   <I, E = never, R = never>(
     options: NonEmptySinkOptions<I, E, R>
@@ -266,6 +268,7 @@ export const sink: {
 
 /** Builds a sink whose `run` gets its batch gathered into a state of your own. */
 export const fold: {
+  /** Builds a sink whose `run` gets its batch gathered into a state of your own. */
   <I, S, E = never, R = never>(
     options: FoldOptions<I, S, E, R>
   ): Effect.Effect<Batcher<I, void, E>, never, R | Scope.Scope>

@@ -17,6 +17,7 @@ type Answering<I, A, E, R, RLater> = Batcher.Answering<Given<I>, Given<A>, Given
 
 /** Provides a batcher, as `Batcher.make` builds it. */
 export const batcher: {
+  /** Provides a batcher, as `Batcher.make` builds it. */
   <Id, I, A, E, R = never>(
     key: Context.Key<Id, Batcher.Batcher<I, A, E>>,
     options: Batcher.Options<Given<I>, Given<A>, Given<E>, Given<E>, R>
@@ -31,6 +32,7 @@ export const batcher: {
 
 /** Provides a batcher whose `run` has no answers, as `Batcher.sink` builds it. */
 export const sink: {
+  /** Provides a batcher whose `run` has no answers, as `Batcher.sink` builds it. */
   <Id, I, E, R = never>(
     key: Context.Key<Id, Batcher.Batcher<I, void, E>>,
     options: Batcher.SinkOptions<Given<I>, Given<E>, R>
@@ -70,8 +72,9 @@ export const dedupe = <Id, I, A, E, R = never>(
 export const limiter = <Id>(key: Context.Key<Id, Limiter.Limiter>, options?: Limiter.Options): Layer.Layer<Id> =>
   Layer.effect(key, Limiter.make(options))
 
-/** Provides a loader, as `Loader.make` builds it. For the other kinds, use `Layer.effect(key, Loader.findById(…))`. */
+/** Provides a loader, as `Loader.make` builds it. For other kinds, use `Layer.effect(key, Loader.findById(…))`. */
 export const loader: {
+  /** Provides a loader, as `Loader.make` builds it. For other kinds, use `Layer.effect(key, Loader.findById(…))`. */
   <Id, K, V, E, R = never>(
     key: Context.Key<Id, Loader.Loader<K, V, E>>,
     options: Loader.Options<Given<K>, Given<V>, Given<E>, Given<E>, R> & Loader.Uncached

@@ -205,6 +205,7 @@ export type Needs<K, E, C, R1, R2, R3, R4, R5> = Batcher.Tuning<K, Given<E>, R1,
 
 /** Builds a loader whose `run` answers its keys by position. When the scope closes, loads fail with `Closed`. */
 export const make: {
+  /** Builds a loader whose `run` answers its keys by position. When the scope closes, loads fail with `Closed`. */
   <K, V, E = never, ESlot = never, R = never>(
     options: Options<K, V, E, ESlot, R> & Uncached
   ): Effect.Effect<Loader<K, V, E | ESlot>, never, R | Scope.Scope>
@@ -266,8 +267,9 @@ export const make: {
 } = <K, V, E, R>(options: Options<K, V, E, E, R>) =>
   build<K, V, E, V, V, R>(tables.plain, options, () => kinds.positional<K, V, E>(erased(options.run) as Run<K, V, E>))
 
-/** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; with several, the first wins. */
+/** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; of several, the first wins. */
 export const findById: {
+  /** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; of several, the first wins. */
   <K, Row, E = never, R = never>(
     options: FindOptions<K, Row, E, R> & Uncached
   ): Effect.Effect<Loader<K, Option.Option<Row>, E>, never, R | Scope.Scope>
@@ -322,8 +324,9 @@ export const findById: {
     })
   )
 
-/** Builds a loader whose `run` gives rows in any order. A key's value is all its rows, in the order that they came. */
+/** Builds a loader whose `run` gives rows in any order. A key's value is all its rows, in the order they came. */
 export const grouped: {
+  /** Builds a loader whose `run` gives rows in any order. A key's value is all its rows, in the order they came. */
   <K, Row, E = never, R = never>(
     options: GroupedOptions<K, Row, E, R> & Uncached
   ): Effect.Effect<Loader<K, Array<Row>, E>, never, R | Scope.Scope>
@@ -369,6 +372,7 @@ export const grouped: {
 
 /** Builds a loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
 export const each: {
+  /** Builds a loader from a function of one key. Keys gather in a window as usual; the limits apply to each call. */
   <K, V, E = never, R = never>(
     options: EachOptions<K, V, E, R> & Uncached
   ): Effect.Effect<Loader<K, V, E>, never, R | Scope.Scope>

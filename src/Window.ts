@@ -68,6 +68,7 @@ export interface IntervalOptions {
 
 /** Batches leave on a beat, which starts when the batcher is built and again on each `flush`. */
 export const interval: {
+  /** Batches leave on a beat, which starts when the batcher is built and again on each `flush`. */
   (duration: Duration.Input, options?: IntervalOptions & { readonly empty?: false | undefined }): Window
   (duration: Duration.Input, options?: IntervalOptions): Heartbeat
 } = (duration: Duration.Input, options: IntervalOptions = {}): Window => {

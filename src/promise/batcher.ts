@@ -50,6 +50,7 @@ export const createBatcher = <I, A>(options: BatcherOptions<I, A>): Batcher<I, A
 
 /** A batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
 export const createSink: {
+  /** A batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
   <I>(options: SinkOptions<I>): Batcher<I, void> & Closeable
   <I>(options: NonEmptySinkOptions<I>): Batcher<I, void> & Closeable
 } = <I>(options: SinkOptions<I> | NonEmptySinkOptions<I>) =>

@@ -50,7 +50,7 @@ describe.each(Object.entries(compilers))("TypeScript %s", { timeout: 300_000 }, 
     const { stdout } = compile(typescript, projectOf("mistakes", Object.keys(mistakes)).project)
     const errors = stdout.trim().split(/\n(?=\S)/)
     expect(errors).toEqual(Object.values(mistakes).map((words) => expect.stringContaining(words)))
-    expect(errors.filter((error) => /Overload \d|never, never, never, never/.test(error))).toEqual([])
+    expect(errors.filter((error) => /Overload \d|Answering<|Tuning</.test(error))).toEqual([])
   })
 })
 
