@@ -18,7 +18,7 @@ import type { Window } from "./Window.ts"
 export interface DurableQueue<A> {
   /** Gives the item's id once the store has it. After `StoreFailed`, `Closed` or an interruption, it may be stored. */
   readonly offer: (item: A) => Effect.Effect<string, QueueError | BatchError>
-  /** Gives the ids once the store has all the items, in order. If one does not encode, none is sent. */
+  /** Gives the ids once the store has all the items, in order. If one does not encode or is too large, none is sent. */
   readonly offerAll: (items: Iterable<A>) => Effect.Effect<Array<string>, QueueError | BatchError>
   /**
    * Handles batches until it is interrupted or the queue closes, and then lets running batches finish. It outlasts
@@ -31,7 +31,7 @@ export interface DurableQueue<A> {
   readonly take: (options?: TakeOptions) => Effect.Effect<Taken<A>, QueueError | BatchError>
   /** The counts in the store at this moment. */
   readonly stats: Effect.Effect<Stats, QueueError | BatchError>
-  /** A page of the dead letters, oldest first. */
+  /** A page of the dead letters, oldest first. `maxBytes` may cut it short: only an empty page is the end. */
   readonly deadLetters: (page?: Page) => Effect.Effect<Array<DeadLetter>, QueueError | BatchError>
   /** Queues these dead letters again, or all of them, with their ids and no attempts spent. Gives how many. */
   readonly redrive: (ids?: Iterable<string>) => Effect.Effect<number, QueueError | BatchError>
@@ -64,6 +64,8 @@ export type Options<A> = Tuning &
 export interface LeaseOptions {
   /** Items in one batch. The queue's `maxSize` by default. */
   readonly maxSize?: number | undefined
+  /** The most bytes of text in one batch. An item that is larger comes alone. 16 MB by default. */
+  readonly maxBytes?: number | undefined
   /** How long after its last renewal a batch may be given to another consumer. 30 seconds by default. */
   readonly lease?: Duration.Input | undefined
   /** Deliveries before an item becomes a dead letter. 10 by default. */
@@ -161,6 +163,8 @@ export interface Page {
   readonly offset?: number | undefined
   /** The most to give. 100 by default. */
   readonly limit?: number | undefined
+  /** The most bytes of payloads to give. A letter that is larger comes alone. 16 MB by default. */
+  readonly maxBytes?: number | undefined
 }
 
 /** An item that is delivered no more, until `redrive`. */
@@ -201,6 +205,9 @@ export interface StoredQueue {
    * 2. if `alone` is set, one returned item whose `limit` is 1;
    * 3. other returned items that are due, by due time and then in the order added, but no more than any one's `limit`;
    * 4. items that were never leased, in order, if there are `minSize` of them.
+   *
+   * With 3 and 4 it stops before an item, other than the first, that would go over `maxBytes`. With 1 it takes all the
+   * items, and may leave the payloads beyond `maxBytes` empty.
    */
   readonly claim: (request: ClaimRequest) => Effect.Effect<Claim, unknown>
   /** Starts a lease anew, even one that has run out. Gives false if it has ended. */
@@ -208,8 +215,14 @@ export interface StoredQueue {
   /** Ends a lease. Its items that are not named return as they were, due first. Gives false if it had ended. */
   readonly settle: (token: string, settlement: Settlement) => Effect.Effect<boolean, unknown>
   readonly counts: Effect.Effect<Counts, unknown>
-  /** Dead letters by the time of their death, and then in the order added. */
-  readonly deadLetters: (offset: number, limit: number) => Effect.Effect<ReadonlyArray<DeadLetter>, unknown>
+  /** Dead letters by the time of their death, and then in the order added. `maxBytes` is as for `claim`. */
+  readonly deadLetters: (
+    offset: number,
+    limit: number,
+    maxBytes?: number
+  ) => Effect.Effect<ReadonlyArray<DeadLetter>, unknown>
+  /** The ids of the first dead letters. Without it, to redrive or discard them all reads their payloads too. */
+  readonly deadIds?: ((limit: number) => Effect.Effect<ReadonlyArray<string>, unknown>) | undefined
   /** Returns those of the items that are dead, due first and with no attempts or limit. Gives how many. */
   readonly redrive: (ids: ReadonlyArray<string>) => Effect.Effect<number, unknown>
   /** Deletes those of the items that are dead. Gives how many. */
@@ -219,6 +232,8 @@ export interface StoredQueue {
    * early, and `timeout` applies to neither. Without `watch`, an idle consumer looks once a second.
    */
   readonly watch?: Effect.Effect<Effect.Effect<void, unknown>, unknown, Scope.Scope> | undefined
+  /** Lets go of what `add` holds open. A queue calls it when it has closed and sent its last offer. */
+  readonly disconnect?: (() => Effect.Effect<void, unknown>) | undefined
 }
 
 /** What `claim` is asked for. */
@@ -228,6 +243,8 @@ export interface ClaimRequest {
   readonly lease: number
   readonly minSize: number
   readonly maxSize: number
+  /** The most that the payloads may take together, in UTF-8. No limit by default. */
+  readonly maxBytes?: number | undefined
   /** The consumer runs nothing else. */
   readonly alone: boolean
 }
@@ -236,6 +253,8 @@ export interface ClaimRequest {
 export interface Claim {
   readonly items: ReadonlyArray<StoredItem>
   readonly lapsed: boolean
+  /** It left an item behind because of `maxBytes`. That item then waits for no second window. */
+  readonly full?: boolean | undefined
 }
 
 /** An item in a store. */

@@ -23,13 +23,14 @@ export class BatchError extends Schema.TaggedError<BatchError>()("BatchError", {
 export class CacheError extends Schema.TaggedError<CacheError>()("CacheError", {
   message: Schema.String,
   cause: Schema.optionalKey(Schema.Unknown),
-  /** The keys whose values the codec refused. When this is set, the store works and all other entries were written. */
+  /** The keys whose values did not encode or were too large. When this is set, all other entries were written. */
   unencodable: Schema.optionalKey(Schema.Array(Schema.String))
 }) {}
 
 /**
  * A durable queue did not carry out a call. After `StoreFailed` the call may still have taken effect, as a store that
- * gave no answer may have done the work. After `NotSent` and `Unencodable` it has not.
+ * gave no answer may have done the work. After `NotSent` and `Unencodable`, which includes an item that is too large,
+ * it has not.
  */
 export class QueueError extends Schema.TaggedError<QueueError>()("QueueError", {
   message: Schema.String,

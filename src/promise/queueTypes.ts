@@ -38,7 +38,7 @@ export interface Taken<A> extends Pick<DurableQueue.Batch, "deliveries"> {
 export interface Queue<A> {
   /** The item's id, once the store has it. After `StoreFailed`, `Closed` or an abort, it may be stored all the same. */
   readonly offer: (item: A, options?: CallOptions | number) => Promise<string>
-  /** The ids, once the store has all the items, in order. If one does not encode, none is sent. */
+  /** The ids, once the store has all the items, in order. If one does not encode or is too large, none is sent. */
   readonly offerAll: (items: Iterable<A>, options?: CallOptions | number) => Promise<Array<string>>
   /** Starts a consumer. Closing it, or the queue, stops it once its running batches have finished. */
   readonly consume: (options: ConsumeOptions<A>) => Closeable
@@ -46,7 +46,7 @@ export interface Queue<A> {
   readonly take: (options?: DurableQueue.TakeOptions & CallOptions) => Promise<Taken<A>>
   /** The counts in the store at this moment. */
   readonly stats: (options?: CallOptions) => Promise<DurableQueue.Stats>
-  /** A page of the dead letters, oldest first. */
+  /** A page of the dead letters, oldest first. `maxBytes` may cut it short: only an empty page is the end. */
   readonly deadLetters: (options?: DurableQueue.Page & CallOptions) => Promise<Array<DurableQueue.DeadLetter>>
   /** Queues these dead letters again, or all of them, with their ids and no attempts spent. Gives how many. */
   readonly redrive: (ids?: Iterable<string>, options?: CallOptions) => Promise<number>

@@ -134,6 +134,44 @@ const contract = (makeStore) => {
     expect(batches).toEqual(["cd", "a", "ef", "", "b"])
   })
 
+  it("stops a claim before maxBytes, counted in UTF-8, and gives a larger item alone", async () => {
+    await queue.add(["aa", "éé", "b", "😀😀", ...range(40).map(() => "c"), "d".repeat(70_000), "e"])
+    const claims = []
+    for (const maxBytes of [6, 6, 6, 39, 50, 50, 50]) claims.push(await queue.claim(`t${claims.length}`, { maxBytes }))
+    expect(claims.map(({ items }) => items.map(({ payload }) => payload).join(""))).toEqual([
+      ...["aaéé", "b", "😀😀", "c".repeat(39), "c"],
+      ...["d".repeat(70_000), "e"]
+    ])
+    expect(claims.map(({ full }) => full === true)).toEqual([true, true, true, true, true, true, false])
+  })
+
+  it("keeps the items that did not fit fresh, and in order", async () => {
+    await queue.add(["a", "b", "large", "c", "d"])
+    expect(await queue.payloads("a", { maxBytes: 6 })).toBe("ab")
+    await queue.expectCounts({ fresh: 3, leased: 2 })
+    expect(await queue.payloads("b")).toBe("largecd")
+  })
+
+  it("bounds returned items and dead letters in bytes too", async () => {
+    const { ids } = await queue.add(["aaa", "bbb", "ccc"])
+    await queue.claim("all")
+    await queue.settle("all")
+    expect(await queue.payloads("a", { maxBytes: 8 })).toBe("aaabbb")
+    await queue.expectCounts({ returned: 1, leased: 2 })
+    await queue.settle("a", { dead: ids.slice(0, 2).map(death) })
+    const page = async (...terms) => (await run(queue.stored.deadLetters(...terms))).map(({ payload }) => payload)
+    expect([await page(0, 9, 6), await page(0, 9, 5), await page(1, 9, 1)]).toEqual([["aaa", "bbb"], ["aaa"], ["bbb"]])
+  })
+
+  it("takes over all of a lease that has run out, whatever maxBytes", async () => {
+    const { ids } = await queue.add(["aaa", "bbb", "ccc"])
+    await queue.claim("old", { lease: 1 })
+    await queue.lapses()
+    expect((await queue.claim("new", { maxBytes: 4 })).items.map(({ id }) => id)).toEqual(ids)
+    await queue.settle("new")
+    expect(await queue.payloads("next")).toBe("aaabbbccc")
+  })
+
   it("gives a lease that has run out to the next claim, whole, and fences its old holder", async () => {
     const { ids } = await queue.add("abcd")
     await queue.claim("old", { lease: 1, maxSize: 3 })

@@ -26,6 +26,13 @@ export class Backend {
     this.timeout = millisOr(store.timeout, STORE_TIMEOUT)
   }
 
+  /** Nobody waits for this, as closing has a deadline of its own. */
+  disconnect(): void {
+    if (this.stored.disconnect === undefined) return
+    const call = this.call("disconnect", (stored) => stored.disconnect?.() ?? Effect.void)
+    this.host.fork(Effect.catchCause(call, (cause) => Effect.logWarning(`${this.label}: closing failed`, cause)))
+  }
+
   /** @param action Completes "the store failed to". */
   call<A>(
     action: string,

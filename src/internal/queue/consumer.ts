@@ -81,9 +81,11 @@ export class Consumer<A, E> {
       const lease = yield* Lease.next(this.source, this.watcher.minSize, alone)
       if (lease === undefined) return false
       if (this.isStopping) return yield* Effect.as(lease.settle(), false)
-      if (lease.isFresh) this.watcher.reset()
+      // What `maxBytes` left behind has had its window too.
+      if (lease.isFresh && !lease.isFull) this.watcher.reset()
       this.holdsSuspect = lease.isSuspect
-      const trigger = !lease.isFresh ? "retry" : lease.held.length < this.source.policy.maxSize ? "window" : "size"
+      const isFull = lease.isFull || lease.held.length >= this.source.policy.maxSize
+      const trigger = !lease.isFresh ? "retry" : isFull ? "size" : "window"
       yield* this.runner.handle(lease, trigger, started)
       if (lease.isSuspect) this.holdsSuspect = false
       return true

@@ -6,6 +6,7 @@ import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError, QueueError } from "../../Errors.ts"
 import { DEFAULT_CLOSE_TIMEOUT } from "../batching/settings.ts"
 import { codecOf } from "../caching/codec.ts"
+import { READ_BYTES } from "../support/bytes.ts"
 import * as errors from "../support/errors.ts"
 import type { Host } from "../runtime/host.ts"
 import { aString, check, checkValue, invalid, millisOr } from "../support/options.ts"
@@ -83,9 +84,9 @@ export class QueueCore<A> {
   deadLetters(page: DurableQueue.Page = {}): Effect.Effect<Array<DurableQueue.DeadLetter>, Failure> {
     return this.whileOpen(() => {
       check(this.label, queueRules().page, page)
-      const { limit = 100, offset = 0 } = page
+      const { limit = 100, maxBytes = READ_BYTES, offset = 0 } = page
       return this.backend.call("list the dead letters", (stored) =>
-        Effect.map(stored.deadLetters(offset, limit), (letters) => [...letters])
+        Effect.map(stored.deadLetters(offset, limit, maxBytes), (letters) => [...letters])
       )
     })
   }
@@ -99,9 +100,11 @@ export class QueueCore<A> {
         for (const id of named ?? []) checkValue(this.label, "each id", aString, id)
         const total = named?.length ?? (yield* this.stats()).dead
         let cleared = 0
-        for (let from = 0; from < total; from += PAGE) {
+        for (let from = 0; from < total;) {
           const limit = Math.min(PAGE, total - from)
-          const page = named?.slice(from, from + limit) ?? (yield* this.deadLetters({ limit })).map(({ id }) => id)
+          const page = named?.slice(from, from + limit) ?? (yield* this.deadIds(limit))
+          if (page.length === 0) break
+          from += page.length
           cleared += yield* this.backend.call(`${action} dead letters`, (stored) => stored[action](page))
         }
         return cleared
@@ -113,8 +116,23 @@ export class QueueCore<A> {
     return Effect.suspend(() => {
       Deferred.doneUnsafe(this.closed, Exit.fail(errors.closed(this.label)))
       const stops = Array.from(this.consumers, (consumer) => consumer.stop())
-      return Effect.all([this.offers.close(), ...stops], { concurrency: "unbounded", discard: true })
+      const sent = Effect.ensuring(
+        this.offers.close(),
+        Effect.sync(() => this.backend.disconnect())
+      )
+      return Effect.all([sent, ...stops], { concurrency: "unbounded", discard: true })
     })
+  }
+
+  private deadIds(limit: number): Effect.Effect<ReadonlyArray<string>, Failure> {
+    return this.whileOpen(() =>
+      this.backend.call(
+        "list the dead letters",
+        (stored) =>
+          stored.deadIds?.(limit) ??
+          Effect.map(stored.deadLetters(0, limit, READ_BYTES), (letters) => letters.map(({ id }) => id))
+      )
+    )
   }
 
   private source(options: DurableQueue.LeaseOptions): Source<A> {

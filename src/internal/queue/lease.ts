@@ -28,6 +28,8 @@ export class Lease<A> {
   isSuspect = false
   /** No attempt was spent on its items. */
   isFresh = false
+  /** The store left items behind, as they would have gone over `maxBytes`. */
+  isFull = false
   private readonly token = newToken()
   private readonly undecodable: Array<readonly [DurableQueue.StoredItem, unknown]> = []
 
@@ -38,8 +40,9 @@ export class Lease<A> {
     return Effect.gen(function* () {
       for (;;) {
         const lease = new Lease(source)
-        const { items, lapsed } = yield* lease.claim(minSize, alone)
+        const { full = false, items, lapsed } = yield* lease.claim(minSize, alone)
         if (items.length === 0) return undefined
+        lease.isFull = full
         const { host, label } = source.backend
         if (lapsed) host.log("Warn", `${label}: the lease on ${items.length} items ran out, so they are taken back`)
         else lease.decode(items)
@@ -78,7 +81,8 @@ export class Lease<A> {
   /** A claim that got no answer may still land. Releasing it spares its items a wait and an attempt. */
   private claim(minSize: number, alone: boolean): Effect.Effect<DurableQueue.Claim, QueueError> {
     const { backend, policy } = this.source
-    const request = { token: this.token, lease: policy.lease, minSize, maxSize: policy.maxSize, alone }
+    const { lease, maxBytes, maxSize } = policy
+    const request = { token: this.token, lease, minSize, maxSize, maxBytes, alone }
     return Effect.onError(
       backend.call("lease a batch", (stored) => stored.claim(request)),
       () => Effect.sync(() => backend.host.fork(this.settle()))

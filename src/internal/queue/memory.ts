@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { atNow } from "../caching/memory.ts"
+import { byteLength } from "../support/bytes.ts"
 import { type Link, List } from "../support/list.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
 
@@ -37,6 +38,21 @@ class Timeline {
   }
 }
 
+/** Admits payloads until one would go over `maxBytes`. The first always fits. */
+class Budget {
+  isFull = false
+  private used: number | undefined = undefined
+
+  constructor(private readonly maxBytes = Infinity) {}
+
+  admits(payload: string): boolean {
+    const used = (this.used ?? 0) + byteLength(payload)
+    this.isFull ||= this.used !== undefined && used > this.maxBytes
+    this.used = used
+    return !this.isFull
+  }
+}
+
 const FIRST = -Infinity
 
 class MemoryQueue {
@@ -66,11 +82,13 @@ class MemoryQueue {
 
   claim(request: DurableQueue.ClaimRequest, now: number): DurableQueue.Claim {
     const lapsed = this.takeLapsed(now)
-    const items = lapsed ?? this.takeReady(request, now)
+    const budget = new Budget(request.maxBytes)
+    const items = lapsed ?? this.takeReady(request, budget, now)
     if (items.length > 0) this.leases.set(request.token, { items, endsAt: now + request.lease })
     return {
       items: items.map(({ attempts, id, limit, payload }) => ({ id, payload, attempts, limit })),
-      lapsed: lapsed !== undefined
+      lapsed: lapsed !== undefined,
+      ...(budget.isFull && { full: true })
     }
   }
 
@@ -117,10 +135,12 @@ class MemoryQueue {
     }
   }
 
-  deadLetters(offset: number, limit: number): Array<DurableQueue.DeadLetter> {
+  deadLetters(offset: number, limit: number, maxBytes: number | undefined): Array<DurableQueue.DeadLetter> {
+    const budget = new Budget(maxBytes)
     return [...this.dead.values()]
       .sort((a, b) => a.letter.diedAt - b.letter.diedAt || a.item.serial - b.item.serial)
       .slice(offset, offset + limit)
+      .filter(({ item }) => !budget.isFull && budget.admits(item.payload))
       .map(({ letter }) => ({ ...letter }))
   }
 
@@ -149,18 +169,22 @@ class MemoryQueue {
     return undefined
   }
 
-  private takeReady({ alone, maxSize, minSize }: DurableQueue.ClaimRequest, now: number): Array<Item> {
+  private takeReady({ alone, maxSize, minSize }: DurableQueue.ClaimRequest, budget: Budget, now: number): Array<Item> {
     if (alone && this.suspects.items.length > 0) return this.suspects.items.splice(0, 1)
     let size = 0
     let most = maxSize
-    for (const { dueAt, limit } of this.returned.items) {
+    for (const { dueAt, limit, payload } of this.returned.items) {
       most = Math.min(most, limit)
-      if (dueAt > now || size >= most) break
+      if (dueAt > now || size >= most || !budget.admits(payload)) break
       size++
     }
     if (size > 0 || this.fresh.size < minSize) return this.returned.items.splice(0, size)
-    // The length is at most the list's size.
-    return Array.from({ length: Math.min(maxSize, this.fresh.size) }, () => this.fresh.shift()!)
+    const items: Array<Item> = []
+    for (let item; items.length < maxSize && (item = this.fresh.first) && budget.admits(item.payload);) {
+      this.fresh.remove(item)
+      items.push(item)
+    }
+    return items
   }
 
   private giveBack(item: Item, terms: Omit<DurableQueue.Settlement["again"][number], "id">, now: number): void {
@@ -181,7 +205,7 @@ const storedOf = (queue: MemoryQueue): DurableQueue.StoredQueue => ({
   renew: (token, lease) => atNow((now) => queue.renew(token, now + lease)),
   settle: (token, settlement) => atNow((now) => queue.settle(token, settlement, now)),
   counts: atNow((now) => queue.counts(now)),
-  deadLetters: (offset, limit) => Effect.sync(() => queue.deadLetters(offset, limit)),
+  deadLetters: (offset, limit, maxBytes) => Effect.sync(() => queue.deadLetters(offset, limit, maxBytes)),
   redrive: (ids) => Effect.sync(() => queue.redrive(ids)),
   discard: (ids) => Effect.sync(() => queue.takeDead(ids).length),
   watch: Effect.suspend(() => {

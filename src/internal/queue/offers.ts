@@ -8,6 +8,7 @@ import { Engine } from "../batching/engine.ts"
 import { settingsOf } from "../batching/settings.ts"
 import { type Waiter, Relay } from "../runtime/waiter.ts"
 import { backoff } from "../support/backoff.ts"
+import { checkBytes, TooLarge } from "../support/bytes.ts"
 import { overloaded } from "../support/errors.ts"
 import { allOrFirstFailure, gather, listOf } from "../runtime/gather.ts"
 import type { Backend } from "./backend.ts"
@@ -18,6 +19,9 @@ type Ids = Array<string>
 /** The weight of one round trip: 1,000 small items, or about 4 MB. */
 const TRIP = 1000
 const weightOf = (payload: string) => 1 + (payload.length >> 12)
+
+/** The largest item, in bytes. As JSON it may be six times as long, and must still fit in a string. */
+const LARGEST_ITEM = 64_000_000
 
 const LONE_SURROGATE = /\p{Surrogate}/u
 
@@ -114,13 +118,18 @@ export class Offers<A> {
         // The index is in range, and an item may be `undefined`.
         const payload: unknown = this.codec.encode(items[index] as A)
         if (typeof payload !== "string") throw new TypeError(`encode must give a string, but gave ${typeof payload}`)
+        checkBytes(payload, LARGEST_ITEM)
         if (LONE_SURROGATE.test(payload)) throw new TypeError("encode gave a lone surrogate, which UTF-8 cannot hold")
         payloads.push(payload)
         weight += weightOf(payload)
         if (weight >= TRIP && !this.refuses) cut()
       }
     } catch (cause) {
-      const message = `${this.backend.label}: its schema or codec could not encode the item at index ${index}`
+      const fault =
+        cause instanceof TooLarge
+          ? `the item at index ${index} is too large: ${cause.message}`
+          : `its schema or codec could not encode the item at index ${index}`
+      const message = `${this.backend.label}: ${fault}`
       caller.settle(Exit.fail(new QueueError({ message, reason: { _tag: "Unencodable", index }, cause })))
       return undefined
     }

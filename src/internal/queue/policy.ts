@@ -2,10 +2,12 @@
 import * as Formatter from "effect/Formatter"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { backoff } from "../support/backoff.ts"
+import { READ_BYTES } from "../support/bytes.ts"
 import { millisOr } from "../support/options.ts"
 
 export interface Policy {
   readonly maxSize: number
+  readonly maxBytes: number
   readonly lease: number
   readonly maxAttempts: number
   readonly delay: number
@@ -15,6 +17,7 @@ export interface Policy {
 /** `options` must have been checked. */
 export const policyOf = (options: DurableQueue.LeaseOptions, maxSize: number): Policy => ({
   maxSize: options.maxSize ?? maxSize,
+  maxBytes: options.maxBytes ?? READ_BYTES,
   lease: millisOr(options.lease, 30_000),
   maxAttempts: options.maxAttempts ?? 10,
   delay: millisOr(options.backoff?.delay, 1000),

@@ -19,6 +19,7 @@ const build = () => {
   const { closeTimeout, concurrency, isolate, maxSize, onError, rate, run, timeout } = batchRules
   const leasing = {
     maxSize,
+    maxBytes: aCount,
     lease: ruleWhere(
       `${aPositiveDuration.takes}, that ends, so that a dead consumer's items come back`,
       (value) => aPositiveDuration.accepts(value) && millisOf(value) < Infinity
@@ -30,7 +31,7 @@ const build = () => {
     `${aWindow.takes}, but no heartbeat`,
     (value) => aWindow.accepts(value) && !sendsEmptyBatches(value)
   )
-  const offset = ruleWhere("a whole number from 0", (value) => Number.isSafeInteger(value) && Number(value) >= 0)
+  const wholeNumber = ruleWhere("a whole number from 0", (value) => Number.isSafeInteger(value) && Number(value) >= 0)
   const overflow = oneOf("wait", "fail")
   return {
     queue: table(
@@ -43,7 +44,8 @@ const build = () => {
     ),
     consume: table({ run, ...leasing, window, concurrency, rate, timeout, isolate, onError }, "run"),
     take: table({ ...leasing, wait: aDuration }),
-    page: table({ offset, limit: aCount }),
+    page: table({ offset: wholeNumber, limit: aCount, maxBytes: aCount }),
+    wholeNumber,
     ids: ruleWhere(
       "an array or another iterable of ids",
       (value) => Predicate.isObjectKeyword(value) && Predicate.isIterable(value)

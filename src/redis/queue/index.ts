@@ -9,13 +9,13 @@ import { makeStore, type RedisQueueOptions } from "./store.ts"
 
 export type { RedisQueueOptions }
 
-/** Provides the `QueueStore` over Effect's `Redis` service. Each consumer that has been idle reserves one connection. */
+/** Provides the `QueueStore` over Effect's `Redis` service. Each consumer that has been idle holds one connection. */
 export const layerQueueStore = (options?: RedisQueueOptions): Layer.Layer<QueueStore, never, Redis.Redis> =>
   Layer.effect(
     QueueStore,
     Effect.map(currentServer, (server) => makeStore("Redis layerQueueStore", server, options))
   )
 
-/** A store for `createQueue`, over a node-redis or ioredis client. You connect the client, and you close it. */
+/** A store for `createQueue`, over a client of node-redis, ioredis or iovalkey. You connect it, and you close it. */
 export const redisQueueStore = (client: RedisClient, options?: RedisQueueOptions): Store =>
   makeStore("redisQueueStore", serverOf("redisQueueStore", client), options)

@@ -1,5 +1,5 @@
 /**
- * The Lua behind the queue store, and so its stored format: see "Stored format" in docs/durable-queue.md.
+ * The Lua behind the queue store, and so its stored format: see docs/formats.md.
  *
  * An item is one stream entry for its whole life, so its id never changes. Each lease is one consumer of the stream's
  * group, and the group's pending list says which items it holds. An item that is neither new nor leased is in one of
@@ -7,6 +7,7 @@
  * Redis lets it finish; so a full Redis can be drained.
  */
 import * as Redis from "effect/persistence/Redis"
+import { READ_BYTES } from "../../internal/support/bytes.ts"
 
 /** The ends of a queue's keys, in the order in which every script gets them. */
 export const KEY_NAMES = ["items", "leases", "returned", "suspects", "attempts", "dead", "reasons", "signal"] as const
@@ -52,23 +53,68 @@ local function heldBy(token)
   return ids
 end
 
--- The text of an entry. One of another format gives all its fields, in an array.
-local function payloadOf(fields) return #fields == 2 and fields[1] == 'v1' and fields[2] or fields end
-
 local function sizes()
   local total = redis.call('XLEN', items)
   local leased = total > 0 and redis.call('XPENDING', items, GROUP)[1] or 0
   local back, alone, buried = redis.call('ZCARD', returned), redis.call('ZCARD', suspects), redis.call('ZCARD', dead)
   return math.max(0, total - leased - back - alone - buried), back, alone, leased, buried
 end
+
+-- A stream may have been restored or copied without its group. The new group begins after the last item that was set
+-- aside, and the items before that, whose leases are gone, return.
+local function needGroup()
+  if redis.call('EXISTS', items) == 0 then return end
+  if not string.find(redis.pcall('XPENDING', items, GROUP).err or '', 'NOGROUP') then return end
+  local aside, last = {}, padded('0-0')
+  for _, set in ipairs({ returned, suspects, dead }) do
+    for _, member in ipairs(redis.call('ZRANGE', set, 0, -1)) do
+      aside[plain(member)] = true
+      if member > last then last = member end
+    end
+  end
+  redis.call('XGROUP', 'CREATE', items, GROUP, plain(last))
+  redis.call('DEL', leases)
+  local entry = redis.call('XRANGE', items, '-', plain(last), 'COUNT', 1)[1]
+  while entry do
+    if not aside[entry[1]] then giveBack(entry[1], limitOf(entry[1]), 0) end
+    entry = redis.call('XRANGE', items, '(' .. entry[1], plain(last), 'COUNT', 1)[1]
+  end
+end
 `
 
-/** Each script takes its input as one JSON text and answers with another, which costs less than an argument an item. */
+/**
+ * `carry` gives what stands for an entry in the answer, or nothing once `maxBytes` are used; the first always fits. That
+ * is its text; or all its fields, if it is of another format; or the number of an attachment. Escapes can make a text six
+ * times as long, and so longer than a string can be, which is why large ones travel beside the JSON.
+ */
+const CARRY = `
+local bytes, largest, isFull = nil, 1, false
+local function carry(fields)
+  local isText = #fields == 2 and fields[1] == 'v1'
+  local size = isText and #fields[2] or #table.concat(fields)
+  isFull = isFull or (bytes ~= nil and bytes + size > input.maxBytes)
+  if isFull then return nil end
+  bytes, largest = (bytes or 0) + size, math.max(largest, size)
+  if not isText then return fields end
+  if size < 65536 and bytes <= ${READ_BYTES} then return fields[2] end
+  reply[#reply + 1] = fields[2]
+  return #reply - 1
+end`
+
+/**
+ * Each script takes its input as one JSON text and answers with another, which costs less than an argument an item. Any
+ * attachments follow.
+ */
 const script = (body: string) =>
   Redis.script((keys: ReadonlyArray<string>, input: unknown) => [...keys, JSON.stringify(input)], {
     numberOfKeys: KEY_NAMES.length,
-    lua: `${COMMON}\nlocal function main(input)${body}end\nreturn cjson.encode(main(cjson.decode(ARGV[1])))`
-  }).withReturnType<string>()
+    lua: `${COMMON}
+local reply = { '' }
+local function main(input)${body}end
+needGroup()
+reply[1] = cjson.encode(main(cjson.decode(ARGV[1])))
+return reply`
+  }).withReturnType<[answer: string, ...attachments: Array<string>]>()
 
 export type Script = ReturnType<typeof script>
 
@@ -89,40 +135,56 @@ end
 return { ids = ids, used = used + #ids }
 `),
 
-  claim: script(`
+  claim: script(`${CARRY}
 local ids, payloads, states = {}, {}, {}
-local function hold(entries)
-  for _, entry in ipairs(entries) do
-    if entry then ids[#ids + 1], payloads[#ids + 1] = entry[1], payloadOf(entry[2]) end
+local function hold(id, payload) ids[#ids + 1], payloads[#ids + 1] = id, payload end
+
+-- Takes an item that was leased before. Gives false if it does not fit, unless it is to be taken even so, with no text.
+local function reclaim(id, evenSo)
+  local entry = not isFull and redis.call('XRANGE', items, id, id)[1]
+  if entry == nil then
+    redis.call('XACK', items, GROUP, id)
+    redis.call('HDEL', attempts, id)
+    return true
   end
+  local payload = entry and carry(entry[2])
+  if not payload and not evenSo then return false end
+  redis.call('XCLAIM', items, GROUP, input.token, 0, id, 'FORCE', 'JUSTID')
+  hold(id, payload or '')
+  states[#ids] = redis.call('HGET', attempts, id) or '0 0'
+  return true
 end
-local function reclaim(wanted)
-  for _, id in ipairs(wanted) do
-    local entry = redis.call('XCLAIM', items, GROUP, input.token, 0, id, 'FORCE')[1]
-    if entry then
-      hold({ entry })
-      states[#ids] = redis.call('HGET', attempts, id) or '0 0'
-    else
-      redis.call('HDEL', attempts, id)
-    end
-  end
-end
+
 local function takeReturned()
   local suspect = input.alone and redis.call('ZRANGE', suspects, 0, 0)[1]
   if suspect then
     redis.call('ZREM', suspects, suspect)
-    return { plain(suspect) }
+    return reclaim(plain(suspect))
   end
-  local wanted, most = {}, input.maxSize
+  local taken, most = 0, input.maxSize
   for _, member in ipairs(redis.call('ZRANGEBYSCORE', returned, '-inf', now, 'LIMIT', 0, most)) do
     local id = plain(member)
     local limit = limitOf(id)
     if limit > 0 then most = math.min(most, limit) end
-    if #wanted >= most then break end
-    wanted[#wanted + 1] = id
+    if taken >= most or not reclaim(id) then break end
+    taken = taken + 1
   end
-  if #wanted > 0 then redis.call('ZREMRANGEBYRANK', returned, 0, #wanted - 1) end
-  return wanted
+  if taken > 0 then redis.call('ZREMRANGEBYRANK', returned, 0, taken - 1) end
+end
+
+-- Redis tells an entry's size only by giving it. So they are read a few at a time, and those that do not fit are put back.
+local function takeFresh()
+  local count = 1
+  while count > 0 and not isFull do
+    local read = redis.call('XREADGROUP', 'GROUP', GROUP, input.token, 'COUNT', count, 'STREAMS', items, '>')
+    if not read then return end
+    for _, entry in ipairs(read[1][2]) do
+      local payload = carry(entry[2])
+      if payload then hold(entry[1], payload) else redis.call('XACK', items, GROUP, entry[1]) end
+    end
+    count = math.min(16, input.maxSize - #ids, math.max(1, math.floor((input.maxBytes - bytes) / largest)))
+  end
+  if isFull then redis.call('XGROUP', 'SETID', items, GROUP, ids[#ids]) end
 end
 
 if redis.call('EXISTS', items) == 0 then
@@ -133,25 +195,22 @@ local lapsed = redis.call('ZRANGEBYSCORE', leases, '-inf', now, 'LIMIT', 0, 1)[1
 if redis.call('ZSCORE', leases, input.token) then
   -- The client lost the answer to this claim, and sent it again.
   lapsed = nil
-  reclaim(heldBy(input.token))
+  for _, id in ipairs(heldBy(input.token)) do reclaim(id) end
 elseif lapsed then
   local held = heldBy(lapsed)
   redis.call('ZREM', leases, lapsed)
   redis.call('XGROUP', 'DELCONSUMER', items, GROUP, lapsed)
-  reclaim(held)
+  for _, id in ipairs(held) do reclaim(id, true) end
 else
-  reclaim(takeReturned())
-  if #ids == 0 and (input.minSize <= 1 or sizes() >= input.minSize) then
-    local read = redis.call('XREADGROUP', 'GROUP', GROUP, input.token, 'COUNT', input.maxSize, 'STREAMS', items, '>')
-    if read then hold(read[1][2]) end
-  end
+  takeReturned()
+  if #ids == 0 and (input.minSize <= 1 or sizes() >= input.minSize) then takeFresh() end
 end
 if #ids > 0 then
   redis.call('ZADD', leases, now + input.lease, input.token)
 else
   redis.call('XGROUP', 'DELCONSUMER', items, GROUP, input.token)
 end
-return { ids = ids, payloads = payloads, states = states, lapsed = lapsed ~= nil }
+return { ids = ids, payloads = payloads, states = states, lapsed = lapsed ~= nil, full = isFull or nil }
 `),
 
   renew: script(`
@@ -200,18 +259,25 @@ return {
 }
 `),
 
-  deadLetters: script(`
+  deadLetters: script(`${CARRY}
 local letters = {}
 local page = redis.call('ZRANGE', dead, input.offset, input.offset + input.limit - 1, 'WITHSCORES')
 for i = 1, #page, 2 do
   local id = plain(page[i])
   local entry = redis.call('XRANGE', items, id, id)[1]
+  local payload = carry(entry and entry[2] or { 'v1', '' })
+  if not payload then break end
   letters[#letters + 1] = {
-    id = id, diedAt = tonumber(page[i + 1]), payload = entry and payloadOf(entry[2]) or '',
-    reason = redis.call('HGET', reasons, id)
+    id = id, diedAt = tonumber(page[i + 1]), payload = payload, reason = redis.call('HGET', reasons, id)
   }
 end
 return letters
+`),
+
+  deadIds: script(`
+local ids = redis.call('ZRANGE', dead, 0, input.limit - 1)
+for i, member in ipairs(ids) do ids[i] = plain(member) end
+return ids
 `),
 
   clearDead: script(`

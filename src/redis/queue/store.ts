@@ -1,12 +1,17 @@
 /** The queue store on Redis Streams. */
+import * as Clock from "effect/Clock"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import type * as Redis from "effect/persistence/Redis"
 import type * as DurableQueue from "../../DurableQueue.ts"
+import { backoff } from "../../internal/support/backoff.ts"
 import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/support/options.ts"
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
+import { queueRules } from "../../internal/queue/rules.ts"
 import type { Server } from "../bridge.ts"
 import { withoutCommand } from "../clients.ts"
 import { escapePrefix, escapeText } from "../escape.ts"
+import { ReplicatedWrites } from "./replicas.ts"
 import { KEY_NAMES, makeScripts, type Script } from "./scripts.ts"
 
 /** The options of the queue store on Redis. */
@@ -15,6 +20,8 @@ export interface RedisQueueOptions {
   readonly prefix?: string | undefined
   /** How long a queue waits for one answer from Redis. 10 seconds by default. */
   readonly timeout?: Duration.Input | undefined
+  /** An offer is acknowledged only once this many replicas have it. 0 by default. */
+  readonly replicas?: number | undefined
 }
 
 /** How long one blocking read lasts. Its answer shows that the connection is alive. */
@@ -22,15 +29,25 @@ const BLOCK = 5000
 
 /** JSON has no Infinity, and Redis takes neither fractions nor exponents where it counts. */
 const count = (value: number) => Math.min(value, 2 ** 31 - 1)
+const exact = (value: number) => Math.min(value, Number.MAX_SAFE_INTEGER)
 const millis = (value: number) => Math.min(Math.ceil(value), 1e13)
 
 /** Lua cannot tell an empty array from an empty object. */
 type LuaArray<T> = Array<T> | Record<string, never>
 const arrayOf = <T>(list: LuaArray<T>): Array<T> => (Array.isArray(list) ? list : [])
 
-/** An entry's text, or all the fields of an entry in a format that this release does not know. */
-type Payload = string | Array<string>
-const textOf = (payload: Payload) => (typeof payload === "string" ? payload : JSON.stringify(payload))
+/** What a script gave. A large text is not in the answer, which has its number among the attachments, from 1. */
+interface Reply<A> {
+  readonly answer: A
+  readonly attachments: ReadonlyArray<string>
+}
+
+/** An entry's text, an attachment's number, or all the fields of an entry in a format that this release does not know. */
+type Payload = string | number | Array<string>
+
+const textOf = (payload: Payload, attachments: ReadonlyArray<string>): string =>
+  // The script numbers only what it attaches.
+  typeof payload === "string" ? payload : Array.isArray(payload) ? JSON.stringify(payload) : attachments[payload - 1]!
 
 interface Claimed {
   readonly ids: LuaArray<string>
@@ -38,17 +55,22 @@ interface Claimed {
   /** "attempts limit" for each item, or none if they are fresh. A limit of 0 is no limit. */
   readonly states: LuaArray<string>
   readonly lapsed: boolean
+  readonly full?: true
 }
 
-const claimOf = (claimed: Claimed): DurableQueue.Claim => {
-  const payloads = arrayOf(claimed.payloads)
-  const states = arrayOf(claimed.states)
-  const items = arrayOf(claimed.ids).map((id, index): DurableQueue.StoredItem => {
-    const payload = payloads[index] ?? []
-    const [attempts = 0, limit] = states[index]?.split(" ").map(Number) ?? []
-    return { id, payload: textOf(payload), attempts, limit: limit || Infinity, foreign: typeof payload !== "string" }
+const claimOf = ({ answer: { ids, payloads, states, ...flags }, attachments }: Reply<Claimed>): DurableQueue.Claim => {
+  const items = arrayOf(ids).map((id, index): DurableQueue.StoredItem => {
+    const payload = arrayOf(payloads)[index] ?? []
+    const [attempts = 0, limit] = arrayOf(states)[index]?.split(" ").map(Number) ?? []
+    const foreign = Array.isArray(payload)
+    return { id, payload: textOf(payload, attachments), attempts, limit: limit || Infinity, foreign }
   })
-  return { items, lapsed: claimed.lapsed }
+  return { items, ...flags }
+}
+
+interface Added {
+  readonly ids: LuaArray<string>
+  readonly used: number
 }
 
 type Reason = Pick<DurableQueue.DeadLetter, "attempts" | "message" | "reason">
@@ -65,9 +87,28 @@ const watchOf = ({ pin }: Server, signal: string, timeout: number): DurableQueue
     return Effect.timeout(change, BLOCK + timeout)
   })
 
+/** A cluster says these before it runs anything, while a slot moves. ioredis quotes the last when it gives up. */
+const SLOT_MOVES = /(^|: )(TRYAGAIN|ASK|MOVED) /
+
+/** Makes a call, and again while its slot moves. It gives up a little before `timeout`, so that the cause is reported. */
+const persist = <A>(timeout: number, call: (deadline: number) => Effect.Effect<A, Redis.RedisError>) =>
+  Effect.flatMap(Clock.currentTimeMillis, (began) => {
+    const deadline = began + timeout * 0.9
+    const attempt = (tries: number): Effect.Effect<A, unknown> =>
+      Effect.catch(call(deadline), ({ cause }) =>
+        Effect.flatMap(Clock.currentTimeMillis, (now) => {
+          const pause = backoff(10, 250, tries)
+          return cause instanceof Error && SLOT_MOVES.test(cause.message) && now + pause < deadline
+            ? Effect.andThen(Effect.sleep(pause), () => attempt(tries + 1))
+            : Effect.fail(withoutCommand(cause))
+        })
+      )
+    return attempt(1)
+  })
+
 /** Throws `InvalidOptions`. */
 export const makeStore = (label: string, server: Server, options: RedisQueueOptions = {}): DurableQueue.Store => {
-  check(label, table({ prefix: aString, timeout: aPositiveDuration }), options)
+  check(label, table({ prefix: aString, timeout: aPositiveDuration, replicas: queueRules().wholeNumber }), options)
   const scripts = makeScripts()
   const timeout = millisOr(options.timeout, STORE_TIMEOUT)
   const prefix = server.keyPrefix + escapePrefix(options.prefix ?? "batchloader")
@@ -76,32 +117,44 @@ export const makeStore = (label: string, server: Server, options: RedisQueueOpti
     // The braces put all keys of a queue in one slot of a cluster.
     const keyOf = (end: (typeof KEY_NAMES)[number]) => `${prefix}:{q1:${escapeText(name)}}:${end}`
     const keys = KEY_NAMES.map(keyOf)
-    const run = <A>(script: Script, input: object) =>
-      Effect.mapBoth(
-        Effect.suspend(() => server.redis.eval(script)(keys, input)),
-        { onFailure: ({ cause }) => withoutCommand(cause), onSuccess: (reply): A => JSON.parse(reply) }
-      )
+    const send = <A>(connection: Redis.Connection, script: Script, input: object) =>
+      Effect.map(connection.eval(script)(keys, input), ([json, ...attachments]): Reply<A> => ({
+        answer: JSON.parse(json),
+        attachments
+      }))
+    const read = <A>(script: Script, input: object) => persist(timeout, () => send<A>(server.redis, script, input))
+    const run = <A>(script: Script, input: object) => Effect.map(read<A>(script, input), ({ answer }) => answer)
+
+    const replicated = options.replicas ? new ReplicatedWrites(server, keyOf("items"), options.replicas) : undefined
+    const add = (input: object) =>
+      replicated === undefined
+        ? read<Added>(scripts.add, input)
+        : persist(timeout, (deadline) =>
+            replicated.write(
+              (connection) => send<Added>(connection, scripts.add, input),
+              ({ answer }) => arrayOf(answer.ids).length > 0,
+              deadline
+            )
+          )
     // Lua's JSON parser refuses a lone surrogate, and text of any other shape is no id anyway.
     const clearDead = (ids: ReadonlyArray<string>, redrive: boolean) =>
       run<number>(scripts.clearDead, { ids: ids.filter((id) => /^\d{1,20}-\d{1,20}$/.test(id)), redrive })
 
     return {
       add: (payloads, capacity) =>
+        Effect.map(add({ payloads, capacity: exact(capacity) }), ({ answer: { ids, used } }) => ({
+          ids: arrayOf(ids),
+          room: Math.max(0, capacity - used)
+        })),
+      claim: ({ alone, lease, maxBytes = Infinity, maxSize, minSize, token }) =>
         Effect.map(
-          run<{ ids: LuaArray<string>; used: number }>(scripts.add, {
-            payloads,
-            capacity: Math.min(capacity, Number.MAX_SAFE_INTEGER)
-          }),
-          ({ ids, used }) => ({ ids: arrayOf(ids), room: Math.max(0, capacity - used) })
-        ),
-      claim: ({ alone, lease, maxSize, minSize, token }) =>
-        Effect.map(
-          run<Claimed>(scripts.claim, {
+          read<Claimed>(scripts.claim, {
             token,
             alone,
             lease: millis(lease),
             minSize: count(minSize),
-            maxSize: count(maxSize)
+            maxSize: count(maxSize),
+            maxBytes: exact(maxBytes)
           }),
           claimOf
         ),
@@ -125,21 +178,24 @@ export const makeStore = (label: string, server: Server, options: RedisQueueOpti
         run<Omit<DurableQueue.Counts, "nextIn"> & { nextIn?: number }>(scripts.counts, {}),
         (counts) => ({ ...counts, nextIn: counts.nextIn ?? Infinity })
       ),
-      deadLetters: (offset, limit) =>
+      deadLetters: (offset, limit, maxBytes = Infinity) =>
         Effect.map(
-          run<LuaArray<{ id: string; diedAt: number; payload: Payload; reason: string }>>(scripts.deadLetters, {
+          read<LuaArray<{ id: string; diedAt: number; payload: Payload; reason: string }>>(scripts.deadLetters, {
             offset: count(offset),
-            limit: count(limit)
+            limit: count(limit),
+            maxBytes: exact(maxBytes)
           }),
-          (letters) =>
-            arrayOf(letters).map(({ diedAt, id, payload, reason }) => {
+          ({ answer, attachments }) =>
+            arrayOf(answer).map(({ diedAt, id, payload, reason }) => {
               const why: Reason = JSON.parse(reason)
-              return { id, payload: textOf(payload), ...why, diedAt }
+              return { id, payload: textOf(payload, attachments), ...why, diedAt }
             })
         ),
+      deadIds: (limit) => Effect.map(run<LuaArray<string>>(scripts.deadIds, { limit: count(limit) }), arrayOf),
       redrive: (ids) => clearDead(ids, true),
       discard: (ids) => clearDead(ids, false),
-      watch: watchOf(server, keyOf("signal"), timeout)
+      watch: watchOf(server, keyOf("signal"), timeout),
+      ...(replicated && { disconnect: () => replicated.disconnect() })
     }
   }
   return { timeout, queue }

@@ -1,0 +1,63 @@
+/** Writes that count only once replicas have them. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Redis from "effect/persistence/Redis"
+import * as RcRef from "effect/RcRef"
+import * as Scope from "effect/Scope"
+import type { Pinned, Server } from "../bridge.ts"
+
+/** How long the connection is kept after its last write. A network may drop one that is idle without a word. */
+const KEEP_IDLE = 30_000
+
+/**
+ * WAIT speaks only for the writes of its own connection, and blocks that connection. So both go over one that is not the
+ * user's and never reconnects: on a new socket, perhaps to a new master, WAIT would vouch for nothing.
+ */
+export class ReplicatedWrites {
+  private shared: RcRef.RcRef<Pinned, Redis.RedisError> | undefined = undefined
+
+  constructor(
+    private readonly server: Server,
+    private readonly key: string,
+    private readonly replicas: number
+  ) {}
+
+  /** Makes a write and, if it changed anything, waits for the replicas until `deadline`. */
+  write<A>(
+    send: (connection: Redis.Connection) => Effect.Effect<A, Redis.RedisError>,
+    hasChanged: (reply: A) => boolean,
+    deadline: number
+  ): Effect.Effect<A, Redis.RedisError> {
+    return Effect.gen({ self: this }, function* () {
+      const connection = yield* this.connection()
+      const reply = yield* send(connection)
+      if (!hasChanged(reply)) return reply
+      const left = Math.max(1, Math.floor(Math.min(deadline - (yield* Clock.currentTimeMillis), 2 ** 31 - 1)))
+      const count = Number(yield* connection.send("WAIT", String(this.replicas), String(left)))
+      if (count >= this.replicas) return reply
+      const cause = new Error(
+        `The master has the items, but only ${count} of ${this.replicas} replicas said so in time`
+      )
+      return yield* new Redis.RedisError({ cause })
+    }).pipe(
+      Effect.scoped,
+      // The master may be one no longer, so the next write looks for it anew.
+      Effect.onError(() => this.disconnect())
+    )
+  }
+
+  /** The next write connects again. */
+  disconnect(): Effect.Effect<void> {
+    return Effect.suspend(() => (this.shared === undefined ? Effect.void : RcRef.invalidate(this.shared)))
+  }
+
+  private connection(): Effect.Effect<Pinned, Redis.RedisError, Scope.Scope> {
+    return Effect.gen({ self: this }, function* () {
+      const acquire = Effect.tap(this.server.pin(this.key), (pinned) => pinned.onClientsDatabase)
+      // The scope need not end: all that it would release, `disconnect` does.
+      this.shared ??= yield* Scope.provide(RcRef.make({ acquire, idleTimeToLive: KEEP_IDLE }), Scope.makeUnsafe())
+      const kept = yield* RcRef.get(this.shared)
+      return kept.isLost() ? yield* Effect.andThen(this.disconnect(), RcRef.get(this.shared)) : kept
+    })
+  }
+}
