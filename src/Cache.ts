@@ -76,11 +76,12 @@ export interface Lease {
 
 /**
  * Synchronous access to a namespace. A key that is a number comes as that number, and not as its text. Times are
- * milliseconds since 1970, and `get` may give an expired entry.
+ * milliseconds since 1970, and `get` may give an expired entry. `now` is the writer's time, by which a store may
+ * free what has expired.
  */
 export interface Immediate<V> {
   get(key: string | number): Entry<V> | undefined
-  set(key: string | number, value: V, freshUntil: number, expiresAt: number): void
+  set(key: string | number, value: V, freshUntil: number, expiresAt: number, now?: number): void
   delete(key: string | number): void
   clear(): void
 }
@@ -97,8 +98,14 @@ export interface KeyValueStore {
   set(key: string, value: object): unknown
   delete(key: string): unknown
   clear(): unknown
-  /** If it gives an iterable, `invalidateAll` deletes one namespace's keys. Otherwise it has to call `clear`. */
+  /** If it gives an iterable or an async one, `invalidateAll` deletes one namespace's keys, and does not call `clear`. */
   keys?(): unknown
+  /** Serves in place of `keys`. It gives `[key, value]` pairs, as Keyv's does. */
+  iterator?(...none: Array<never>): unknown
+  /** Takes an array of keys and gives their values, in order. Each bulk method serves in place of the single one. */
+  getMany?(keys: Array<string>): unknown
+  setMany?(entries: Array<{ key: string; value: object }>): unknown
+  deleteMany?(keys: Array<string>): unknown
 }
 
 /** The options of `memory`. */

@@ -20,6 +20,7 @@ import {
   startCluster,
   until
 } from "../redis/cache-support.ts"
+import { keyvOver } from "../redis/clients.ts"
 import { backend, heldBackend, logSink, outcome, range, together } from "../support/effect.ts"
 import { hasRedis, startRedis } from "../support/redis-server.mjs"
 
@@ -44,8 +45,9 @@ const stores = {
   "the test cache": { layer: () => Layers.cacheTest },
   "a Map": adapterOver(() => new Map()),
   "lru-cache": adapterOver(() => new LRUCache({ max: 10_000 })),
-  Keyv: { ...adapterOver(() => new Keyv()), clearsAllNames: true },
+  Keyv: adapterOver(() => new Keyv()),
   ...(server && {
+    "Keyv over Redis": adapterOver(() => keyvOver(server, { namespace: freshPrefix() })),
     "Redis through NodeRedis.layer": onRedis(viaLayer),
     "Redis through NodeRedis.layer, local and single flight": onRedis(viaLayer, both),
     "Redis through node-redis": onRedis(viaNode),
@@ -107,7 +109,7 @@ const checkKeys = async (admins, prefix) => {
   })
 }
 
-describe.each(Object.entries(stores))("%s", (_, { admins = [], clearsAllNames = false, layer }) => {
+describe.each(Object.entries(stores))("%s", (_, { admins = [], layer }) => {
   /** Runs a test on a new store, and then checks the invariants. A test takes the log lines that it expects. */
   const scenario = (name, body) =>
     it(name, async () => {
@@ -184,7 +186,7 @@ describe.each(Object.entries(stores))("%s", (_, { admins = [], clearsAllNames = 
     )
     yield* loaders[HOSTILE.indexOf("*")].invalidateAll
     yield* together(loaders.map((loader) => loader.load("b")))
-    expect(db.calls).toHaveLength(clearsAllNames ? HOSTILE.length : 1)
+    expect(db.calls).toHaveLength(1)
   })
 
   scenario("takes thousands of keys at once", function* ({ loaderOn }) {

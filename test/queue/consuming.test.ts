@@ -35,6 +35,18 @@ describe("a consumer", () => {
     })
   )
 
+  it.effect("gets batches of at most maxBytes, and what they leave behind waits for no second window", () =>
+    Effect.gen(function* () {
+      const db = backend()
+      yield* consuming([10, 11, 12, 1_000_000, 13], db, { maxBytes: 5, window: 1000 })
+      yield* advance(1000)
+      expect([db.calls, triggersOf(db)]).toEqual([
+        [[10, 11], [12], [1_000_000], [13]],
+        ["size", "size", "size", "window"]
+      ])
+    })
+  )
+
   it.effect("takes no more than it can run", () =>
     Effect.gen(function* () {
       const db = heldBackend()

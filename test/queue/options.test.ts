@@ -47,6 +47,7 @@ describe("a bad option is refused by name", () => {
   it.each([
     ["run", { run: undefined }],
     ["maxSize", { maxSize: NaN }],
+    ["maxBytes", { maxBytes: 0 }],
     ["window", { window: "later" }],
     ["window", { window: Window.interval(10, { empty: true }) }],
     ["concurrency", { concurrency: 0 }],

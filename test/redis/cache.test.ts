@@ -59,8 +59,8 @@ describe.runIf(hasRedis())("the Redis cache", () => {
       const [users, call] = [member(client), vi.spyOn(client, "call")]
       const commandsFor = async (work) => (call.mockClear(), await work(), call.mock.calls.length)
       for (const keys of [[-1], range(1000)]) {
-        expect(await commandsFor(() => users.loadMany(keys))).toBe(4)
-        expect(await commandsFor(() => users.loadMany(keys))).toBe(2)
+        expect(await commandsFor(() => users.loadMany(keys))).toBe(3)
+        expect(await commandsFor(() => users.loadMany(keys))).toBe(1)
         expect(await commandsFor(() => Promise.all(keys.map((key) => users.prime(key, 1))))).toBe(2)
         expect(await commandsFor(() => Promise.all(keys.map(users.invalidate)))).toBe(1)
       }

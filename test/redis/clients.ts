@@ -1,5 +1,6 @@
 // Every client that the manual lists, over each kind of deployment. Each is closed when its test ends.
 import { once } from "node:events"
+import { createKeyv } from "@keyv/redis"
 import * as ioredis6 from "ioredis"
 import * as ioredis5 from "ioredis-5"
 import * as iovalkey from "iovalkey"
@@ -52,6 +53,12 @@ export const PACKAGES = {
   "ioredis 5": ioFamily(ioredis5),
   iovalkey: ioFamily(iovalkey)
 }
+
+export const closing = (keyv) => (onTestFinished(() => keyv.store.disconnect(true)), keyv)
+
+/** A Keyv over Redis, set up as the manual says. */
+export const keyvOver = ({ url }, options = {}) =>
+  closing(createKeyv(url, { namespace: "app", throwOnErrors: true, ...options }))
 
 export const adminOf = ({ url }) => new ioredis6.Redis(url).on("error", () => {})
 

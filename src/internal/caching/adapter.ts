@@ -1,11 +1,13 @@
-/** A store over any `{ get, set, delete, clear }`. Its keys and entries are a stored format: see docs/caching.md. */
+/** A store over any `{ get, set, delete, clear }`. Its keys and entries are a stored format: see docs/formats.md. */
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
 import { aPositiveDuration, check, checkValue, ruleWhere, table } from "../support/options.ts"
-import { encodeAll, withUndecodable } from "./codec.ts"
+import { encodeAll } from "./codec.ts"
+import { deleteAll, deleteUnder, getAll, setAll, strictly } from "./keyValue.ts"
 import { atNow } from "./memory.ts"
+import { Warnings } from "./warnings.ts"
 
 const FORMAT = 1
 
@@ -30,6 +32,7 @@ const finite = (time: number) => (time === Infinity ? null : time)
 
 const makeNamespace = <V>(
   store: Cache.KeyValueStore,
+  warnings: Warnings,
   name: string,
   codec: Cache.Codec<V> | undefined
 ): Cache.Namespace<V> => {
@@ -38,19 +41,15 @@ const makeNamespace = <V>(
   const prefix = `${JSON.stringify(name)}:`
   const keyOf = (key: string) => prefix + JSON.stringify(key)
 
-  /** Waits for every call, even after one has failed, so that none lands after the caller has moved on. */
-  const each = <T, B>(inputs: ReadonlyArray<T>, call: (input: T) => B | PromiseLike<B>) =>
-    Effect.flatMap(
-      Effect.promise(() => Promise.allSettled(inputs.map(async (input) => call(input)))),
-      (results) => {
-        const values: Array<Awaited<B>> = []
-        for (const result of results) {
-          if (result.status === "fulfilled") values.push(result.value)
-          else return Effect.fail(new CacheError({ message: `${label}: the store failed`, cause: result.reason }))
-        }
-        return Effect.succeed(values)
-      }
-    )
+  const attempt = <A>(call: () => Promise<A>) =>
+    Effect.tryPromise({
+      try: () => strictly(store, call),
+      catch: (cause) => new CacheError({ message: `${label}: the store failed`, cause })
+    })
+
+  /** A store that can be iterated at once, as a Map or an lru-cache can, is this process's own. Others may be shared. */
+  const checkIds = (ids: ReadonlyArray<string>) =>
+    Predicate.isIterable(store) ? Effect.void : warnings.classNames(label, ids)
 
   const decodeAll = (found: Array<unknown>, now: number): Effect.Effect<Array<Cache.Lookup<V>>> => {
     let undecodable = 0
@@ -68,46 +67,43 @@ const makeNamespace = <V>(
         return {}
       }
     })
-    return withUndecodable(label, undecodable, lookups)
+    return Effect.as(warnings.undecodable(label, undecodable), lookups)
   }
 
   const writeAll = (writes: ReadonlyArray<Cache.Write<unknown>>, now: number) => {
     let abandoned = false
-    const set = async ({ grace = 0, key, ttl = Infinity, value }: Cache.Write<unknown>) => {
+    const entries = writes.map(({ grace = 0, key, ttl = Infinity, value }) => {
       const stored: Stored = {
         format: FORMAT,
         value,
         freshUntil: finite(now + ttl),
         expiresAt: finite(now + ttl + grace)
       }
-      await store.set(keyOf(key), stored)
-      // Nobody waits for this write any more, so it may have landed on top of a later invalidation.
-      if (abandoned) await store.delete(keyOf(key))
-    }
-    return Effect.onInterrupt(each(writes, set), () => Effect.sync(() => (abandoned = true)))
+      return { key: keyOf(key), value: stored }
+    })
+    const set = attempt(() => setAll(store, entries, () => abandoned))
+    return Effect.onInterrupt(set, () => Effect.sync(() => (abandoned = true)))
   }
-
-  const remove = (keys: ReadonlyArray<string>) => Effect.asVoid(each(keys, (key) => store.delete(key)))
 
   return {
     read: (keys) =>
       Effect.flatMap(
-        each(keys, (key) => store.get(keyOf(key))),
+        Effect.andThen(
+          checkIds(keys),
+          attempt(() => getAll(store, keys.map(keyOf)))
+        ),
         (found) => Effect.flatten(atNow((now) => decodeAll(found, now)))
       ),
     write: (writes) =>
       Effect.flatten(
         atNow((now) => {
           const { encoded, refusal } = codec ? encodeAll(name, codec, writes) : { encoded: writes, refusal: undefined }
-          return Effect.andThen(writeAll(encoded, now), refusal === undefined ? Effect.void : Effect.fail(refusal))
+          const written = Effect.andThen(checkIds(writes.map(({ key }) => key)), writeAll(encoded, now))
+          return Effect.andThen(written, refusal === undefined ? Effect.void : Effect.fail(refusal))
         })
       ),
-    remove: (keys) => remove(keys.map(keyOf)),
-    clear: Effect.suspend(() => {
-      const keys = store.keys?.()
-      if (!Predicate.isIterable(keys)) return Effect.asVoid(each([store], () => store.clear()))
-      return remove([...keys].filter(Predicate.isString).filter((key) => key.startsWith(prefix)))
-    })
+    remove: (keys) => Effect.andThen(checkIds(keys), Effect.asVoid(attempt(() => deleteAll(store, keys.map(keyOf))))),
+    clear: Effect.asVoid(attempt(() => deleteUnder(store, prefix)))
   }
 }
 
@@ -117,5 +113,6 @@ const adapterOptions = table({ timeout: aPositiveDuration })
 export const adapter = (store: Cache.KeyValueStore, options: Cache.AdapterOptions = {}): Cache.Store => {
   checkValue("Cache adapter", "store", aKeyValueStore, store)
   check("Cache adapter", adapterOptions, options)
-  return { timeout: options.timeout, namespace: (name, codec) => makeNamespace(store, name, codec) }
+  const warnings = new Warnings()
+  return { timeout: options.timeout, namespace: (name, codec) => makeNamespace(store, warnings, name, codec) }
 }

@@ -1,8 +1,8 @@
-import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
+import { checkBytes, READ_BYTES, TooLarge } from "../support/bytes.ts"
 import { aFunction, invalid, ruleWhere } from "../support/options.ts"
 
 export const aSchema = ruleWhere("a Schema", Schema.isSchema)
@@ -36,7 +36,7 @@ export const codecOf = <V>(
   return schemaCodec(schema)
 }
 
-/** Encodes what it can. `refusal` is the error with which `Namespace.write` ends once the rest is written. */
+/** Encodes what it can, if one read can bring it back. `refusal` is the error with which `Namespace.write` ends once the rest is written. */
 export const encodeAll = <V>(
   name: string,
   codec: Cache.Codec<V>,
@@ -49,6 +49,7 @@ export const encodeAll = <V>(
     try {
       const value: unknown = codec.encode(write.value)
       if (typeof value !== "string") throw new TypeError(`encode must give a string, but gave ${typeof value}`)
+      checkBytes(value, READ_BYTES)
       encoded.push({ ...write, value })
     } catch (error) {
       unencodable.push(write.key)
@@ -56,12 +57,10 @@ export const encodeAll = <V>(
     }
   }
   if (unencodable.length === 0) return { encoded, refusal: undefined }
-  const message = `Cache ${JSON.stringify(name)}: its schema or codec could not encode ${unencodable.length} values`
+  const fault =
+    cause instanceof TooLarge
+      ? `${unencodable.length} values are not stored; one is too large: ${cause.message}`
+      : `its schema or codec could not encode ${unencodable.length} values`
+  const message = `Cache ${JSON.stringify(name)}: ${fault}`
   return { encoded, refusal: new CacheError({ message, cause, unencodable }) }
 }
-
-/** Ends a read: logs how many entries did not decode, if any, and gives the lookups. */
-export const withUndecodable = <A>(label: string, count: number, lookups: A): Effect.Effect<A> =>
-  count === 0
-    ? Effect.succeed(lookups)
-    : Effect.as(Effect.logWarning(`${label}: ${count} entries did not decode, and count as misses`), lookups)

@@ -8,54 +8,93 @@ interface Node<V> extends Link, Cache.Entry<V> {
   readonly expiresAt: number
 }
 
+/** What one write does at most about expiry. It passes more entries than it adds, so the sweep comes round to all. */
+const MOST_PASSED = 2
+const MOST_FREED = 10_000
+
 /** Entries in any number of sections, which share one capacity. The least recently used entry leaves first. */
 export class Lru {
   private readonly byAge = new List<Node<unknown>>()
+  /** Where the sweep goes on. */
+  private cursor: Node<unknown> | undefined = undefined
+  /** The steps left in this round. Reads move entries to the end, which the sweep might otherwise never reach. */
+  private stepsLeft = 0
 
   constructor(private readonly capacity: number) {}
 
   /** A new, empty section. Expired entries are given out too: the reader has the clock. */
   section<V>(): Section<V> {
-    return new Section<V>(this.byAge, this.capacity)
+    return new Section<V>(this)
+  }
+
+  add(node: Node<unknown>): void {
+    this.byAge.push(node)
+    if (this.byAge.size > this.capacity && this.byAge.first !== undefined) this.drop(this.byAge.first)
+  }
+
+  touch(node: Node<unknown>): void {
+    if (node === this.byAge.last) return
+    this.unlink(node)
+    this.byAge.push(node)
+  }
+
+  unlink(node: Node<unknown>): void {
+    if (node === this.cursor) this.cursor = node.next
+    this.byAge.remove(node)
+  }
+
+  drop(node: Node<unknown>): void {
+    this.unlink(node)
+    node.owner.delete(node.key)
+  }
+
+  /** Takes a few more steps round the entries, and frees those that have expired. */
+  sweep(now: number): void {
+    for (let passed = 0, freed = 0; passed < MOST_PASSED && freed < MOST_FREED;) {
+      if (this.cursor === undefined || this.stepsLeft === 0) {
+        this.cursor = this.byAge.first
+        this.stepsLeft = this.byAge.size
+      }
+      const node = this.cursor
+      if (node === undefined) return
+      this.cursor = node.next
+      this.stepsLeft--
+      if (node.expiresAt > now) passed++
+      else {
+        this.drop(node)
+        freed++
+      }
+    }
   }
 }
 
 export class Section<V> implements Cache.Immediate<V> {
   private readonly nodes = new Map<KeyId, Node<V>>()
 
-  constructor(
-    private readonly byAge: List<Node<unknown>>,
-    private readonly capacity: number
-  ) {}
+  constructor(private readonly lru: Lru) {}
 
   get(key: KeyId): (Cache.Entry<V> & { readonly expiresAt: number }) | undefined {
     const node = this.nodes.get(key)
-    if (node !== undefined && node !== this.byAge.last) {
-      this.byAge.remove(node)
-      this.byAge.push(node)
-    }
+    if (node !== undefined) this.lru.touch(node)
     return node
   }
 
-  set(key: KeyId, value: V, freshUntil: number, expiresAt: number): void {
+  set(key: KeyId, value: V, freshUntil: number, expiresAt: number, now?: number): void {
+    if (now !== undefined) this.lru.sweep(now)
     const replaced = this.nodes.get(key)
-    if (replaced !== undefined) this.byAge.remove(replaced)
+    if (replaced !== undefined) this.lru.unlink(replaced)
     const node: Node<V> = { prev: undefined, next: undefined, owner: this.nodes, key, value, freshUntil, expiresAt }
     this.nodes.set(key, node)
-    this.byAge.push(node)
-    const evicted = this.byAge.size > this.capacity ? this.byAge.shift() : undefined
-    evicted?.owner.delete(evicted.key)
+    this.lru.add(node)
   }
 
   delete(key: KeyId): void {
     const node = this.nodes.get(key)
-    if (node === undefined) return
-    this.nodes.delete(key)
-    this.byAge.remove(node)
+    if (node !== undefined) this.lru.drop(node)
   }
 
   clear(): void {
-    for (const node of this.nodes.values()) this.byAge.remove(node)
+    for (const node of this.nodes.values()) this.lru.unlink(node)
     this.nodes.clear()
   }
 }

@@ -11,22 +11,14 @@ export type Evaluate = <A>(
   args: ReadonlyArray<string>
 ) => Effect.Effect<A, CacheError>
 
-/** Sends a command whose reply has the type `A`. */
-export const send = <A>(
-  { redis }: Server,
-  command: string,
-  args: ReadonlyArray<string>
-): Effect.Effect<A, CacheError> =>
-  Effect.mapError(
-    redis.send<A>(command, ...args),
-    ({ cause }) => new CacheError({ message: `${LABEL}: a command failed`, cause: withoutCommand(cause) })
-  )
-
 /** Scripts travel whole. That costs little beside a batch, and no node is ever without one, after a restart or not. */
 export const evaluateOn =
-  (server: Server): Evaluate =>
-  (script, keys, args) =>
-    send(server, "EVAL", [script, String(keys.length), ...keys, ...args])
+  ({ redis }: Server): Evaluate =>
+  <A>(script: string, keys: ReadonlyArray<string>, args: ReadonlyArray<string>) =>
+    Effect.mapError(
+      redis.send<A>("EVAL", script, String(keys.length), ...keys, ...args),
+      ({ cause }) => new CacheError({ message: `${LABEL}: a command failed`, cause: withoutCommand(cause) })
+    )
 
 /** 48 random bits, which Lua's numbers hold with room to count on. */
 export const randomNumber = (): number =>

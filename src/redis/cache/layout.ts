@@ -1,4 +1,4 @@
-/** Where the cache keeps what in Redis. This is a stored format: see "Stored formats" in docs/caching.md. */
+/** Where the cache keeps what in Redis. This is a stored format: see docs/formats.md. */
 import type { Server } from "../bridge.ts"
 import { escapePrefix, escapeText } from "../escape.ts"
 
@@ -35,7 +35,8 @@ export const layoutOf = ({ channelPrefix, isCluster, keyPrefix }: Server, prefix
 export class Area {
   /** Entries and leases count only while they begin with this key's value. Without it, none does. */
   readonly epoch: string
-  private readonly entries: string
+  /** Begins the key of every entry. */
+  readonly entries: string
   private readonly leases: string
 
   constructor(

@@ -38,10 +38,10 @@ export class Copies<V> {
         return watch
       }),
       (watch) => {
-        const latest = tier.clock.currentTimeMillisUnsafe() + tier.ttl
+        const now = tier.clock.currentTimeMillisUnsafe()
         return commands((key, value, freshUntil) => {
-          const until = Math.min(freshUntil, latest)
-          if (!watch.all && !watch.keys.has(key)) section.set(key, value, until, until)
+          const until = Math.min(freshUntil, now + tier.ttl)
+          if (!watch.all && !watch.keys.has(key)) section.set(key, value, until, until, now)
         })
       },
       (watch) => Effect.sync(() => watches.delete(watch))

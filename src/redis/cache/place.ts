@@ -1,7 +1,7 @@
 import type * as Cache from "../../Cache.ts"
 import type { CacheError } from "../../Errors.ts"
+import type { Warnings } from "../../internal/caching/warnings.ts"
 import type { Host } from "../../internal/runtime/host.ts"
-import type { Server } from "../bridge.ts"
 import type { Evaluate } from "./evaluate.ts"
 import type { Area } from "./layout.ts"
 import type { Copies } from "./localTier.ts"
@@ -17,11 +17,11 @@ export interface Place<V> {
   readonly areas: ReadonlyArray<Area>
   readonly copies: Copies<V> | undefined
   readonly channel: string
-  readonly server: Server
   readonly host: Host
   readonly settings: Settings
   readonly evaluate: Evaluate
   readonly sweeper: Sweeper
+  readonly warnings: Warnings
   /** Why Redis last refused to give leases. */
   refusal: CacheError | undefined
 }

@@ -3,14 +3,13 @@ import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import type * as Cache from "../../Cache.ts"
 import type { CacheError } from "../../Errors.ts"
-import { withUndecodable } from "../../internal/caching/codec.ts"
 import { openEntry } from "./entry.ts"
-import { randomText, send, sideBySide } from "./evaluate.ts"
-import { type Area, type Part, split } from "./layout.ts"
+import { randomText, sideBySide } from "./evaluate.ts"
+import { type Part, split } from "./layout.ts"
 import type { Keep } from "./localTier.ts"
 import type { Settings } from "./options.ts"
 import type { Place } from "./place.ts"
-import { CLAIM, NOW, READ } from "./scripts.ts"
+import { CLAIM, READ } from "./scripts.ts"
 
 /**
  * Stands in for a lease that Redis refused, as one that is full or read-only does. Hits are still served, and it is the
@@ -47,40 +46,41 @@ class Reading<V> {
     this.lookups = Array<Cache.Lookup<V>>(count)
   }
 
+  /** A reply is bounded in bytes, so large values take more than one. */
   read(part: Part<string>): Effect.Effect<void, CacheError> {
-    const keys = [part.area.epoch]
-    for (const key of part.items) keys.push(part.area.entry(key))
+    const { area, items, positions } = part
+    const keys = [area.epoch]
+    for (const key of items) keys.push(area.entry(key))
     const sentAt = this.place.host.clock.currentTimeMillisUnsafe()
-    return Effect.flatMap(this.fetch(part.area, keys), (reply) => {
-      const misses = this.takeFresh(part, reply, sentAt)
-      return misses.length === 0 ? Effect.void : this.claim(part, misses)
+    return Effect.flatMap(this.place.evaluate<Reply>(READ, keys, this.keep ? ["PTTL"] : []), (reply) => {
+      const count = (reply.length - 2) / this.stride
+      const misses = this.takeFresh(part, reply, count, sentAt)
+      const claimed = misses.length === 0 ? Effect.void : this.claim(part, misses)
+      if (count === items.length) return claimed
+      return Effect.andThen(claimed, () =>
+        this.read({ area, items: items.slice(count), positions: positions.slice(count) })
+      )
     })
   }
 
-  /**
-   * Gives what `READ` gives. A bare MGET costs Redis half as much, but it lacks the lifetimes that a local tier needs,
-   * and a cluster's client may send it to a replica that is behind.
-   */
-  private fetch(area: Area, keys: Array<string>): Effect.Effect<Reply, CacheError> {
-    const { evaluate, server } = this.place
-    if (this.keep !== undefined || server.isCluster) return evaluate(READ, keys, this.keep ? ["PTTL"] : [])
-    const [values, time] = [send<Reply>(server, "MGET", keys), evaluate<number>(NOW, [area.epoch], [])]
-    return Effect.zipWith(values, time, (reply, now) => [...reply, now], { concurrent: true })
+  /** The parts of a reply for each key. */
+  private get stride(): number {
+    return this.keep === undefined ? 1 : 2
   }
 
   /** Times are counted from before the command was sent, so they end no later here than they do in Redis. */
-  private takeFresh({ items, positions }: Part<string>, reply: Reply, sentAt: number): Array<Miss<V>> {
-    const { keep, lookups, place } = this
-    const epoch = reply[0] ? `${reply[0]}:` : undefined
-    const skew = sentAt - Number(reply[items.length + 1])
+  private takeFresh({ items, positions }: Part<string>, reply: Reply, count: number, sentAt: number): Array<Miss<V>> {
+    const { keep, lookups, place, stride } = this
+    const epoch = reply[1] ? `${reply[1]}:` : undefined
+    const skew = sentAt - Number(reply[0])
     const misses: Array<Miss<V>> = []
-    for (let index = 0; index < items.length; index++) {
-      const stored = reply[index + 1]
+    for (let index = 0; index < count; index++) {
+      const stored = reply[2 + index * stride]
       const found = typeof stored === "string" ? openEntry(stored, epoch, place.codec, skew) : undefined
       if (typeof found === "object" && found.freshUntil > sentAt) {
         lookups[positions[index]!] = { entry: found }
         if (keep === undefined) continue
-        const left = Number(reply[items.length + 2 + index])
+        const left = Number(reply[3 + index * stride])
         keep(items[index]!, found.value, Math.min(found.freshUntil, left === -1 ? Infinity : sentAt + left))
       } else {
         if (found === "corrupt") this.corrupt++
@@ -125,7 +125,9 @@ export const read = <V>(
   const readAll = (keep?: Keep<V>) => {
     const reading = new Reading(place, keep, keys.length)
     const reads = sideBySide(split(place.areas, keys, identity), (part) => reading.read(part))
-    return Effect.flatMap(reads, () => withUndecodable(place.label, reading.corrupt, reading.lookups))
+    return Effect.flatMap(reads, () =>
+      Effect.as(place.warnings.undecodable(place.label, reading.corrupt), reading.lookups)
+    )
   }
   return place.copies?.watching(readAll) ?? Effect.suspend(readAll)
 }

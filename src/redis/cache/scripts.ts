@@ -8,7 +8,9 @@
  * give it back deletes it, and `heldUntil` tells processes in single flight that one of them is fetching.
  *
  * Times are the server's. Keys are read with MGET, to which a key of another type is just absent.
+ * Every key that a script touches is among its KEYS, as some hosted services insist.
  */
+import { READ_BYTES } from "../../internal/support/bytes.ts"
 
 /** How long a lease lasts after its last claim, in milliseconds. A slower fetch is not stored. */
 const LEASE_LIFE = 600_000
@@ -65,29 +67,44 @@ if string.match(get(KEYS[#KEYS]), '^%d+$') then
   redis.pcall('PUBLISH', ARGV[#ARGV - 1], whole(redis.call('INCR', KEYS[#KEYS])) .. ' ' .. ARGV[#ARGV])
 end`
 
-/** KEYS: epoch, entries. Gives their values and the time, and then, if there is an argument, each entry's PTTL. */
+/**
+ * KEYS: epoch, entries. Gives the time, the epoch and each entry's value, which its PTTL follows if there is an argument.
+ * It stops before a value, other than the first, that would make the reply too large, and reads few enough at a time
+ * that little is read in vain.
+ */
 export const READ = `${CLOCK}
-local reply = redis.call('MGET', unpack(KEYS))
-reply[#KEYS + 1] = now
-if ARGV[1] then
-  for i = 2, #KEYS do reply[#KEYS + i] = redis.call('PTTL', KEYS[i]) end
+local reply, size, bytes = { now, redis.call('MGET', KEYS[1])[1] }, 2, 0
+for from = 2, #KEYS, 32 do
+  local values = redis.call('MGET', unpack(KEYS, from, math.min(from + 31, #KEYS)))
+  for i = 1, #values do
+    local value = values[i]
+    if value then bytes = bytes + #value end
+    if bytes > ${READ_BYTES} and size > 2 then return reply end
+    size = size + 1
+    reply[size] = value
+    if ARGV[1] then
+      size = size + 1
+      reply[size] = redis.call('PTTL', KEYS[from + i - 1])
+    end
+  end
 end
 return reply`
 
 /**
  * KEYS: epoch, then entry and lease in pairs. ARGV: random text, the time to hold or 0, and a letter for each pair: `x`
  * if its entry is corrupt. Gives the epoch, the time, and for each pair `=` and an entry that has become fresh, `+` and
- * a token, or `-` and a token that another process holds.
+ * a token, or `-` and a token that another process holds. Entries that would make the reply too large are left out.
  */
 export const CLAIM = `${EPOCH}
 needEpoch()
 local hold = tonumber(ARGV[2])
-local reply = { epoch, now }
+local reply, bytes = { epoch, now }, 0
 for i = 1, #ARGV[3] do
   local entry = get(KEYS[2 * i])
   local of, freshUntil = string.match(entry, '^(%w+):(%d*):')
   if of == epoch and string.sub(ARGV[3], i, i) ~= 'x' and now < (tonumber(freshUntil) or math.huge) then
-    reply[i + 2] = '=' .. entry
+    bytes = bytes + #entry
+    reply[i + 2] = bytes <= ${READ_BYTES} and '=' .. entry or '='
   else
     local token, claims, heldUntil = leaseAt(KEYS[2 * i + 1])
     if not token then token, claims, heldUntil = unique, 0, 0 end
@@ -155,15 +172,20 @@ local endless = redis.call('PTTL', KEYS[1]) == -1
 redis.call('DEL', KEYS[1])${ANNOUNCE}
 return endless and 1 or 0`
 
-/** KEYS: epoch. ARGV: a cursor. One step of a SCAN that deletes the entries of earlier epochs. Gives the next cursor. */
-export const SWEEP = String.raw`${BASICS}
-local current = get(KEYS[1]) .. ':'
-local pattern = string.gsub(string.sub(KEYS[1], 1, -#'epoch' - 1), '[%*%?%[%]\\]', '\\%0') .. 'e:*'
+/** KEYS: epoch. ARGV: a cursor. One step of a SCAN. Gives the next cursor, and the ends of the entries' keys. */
+export const LIST = String.raw`
+local start = string.sub(KEYS[1], 1, -#'epoch' - 1) .. 'e:'
+local pattern = string.gsub(start, '[%*%?%[%]\\]', '\\%0') .. '*'
 local step = redis.call('SCAN', ARGV[1], 'MATCH', pattern, 'COUNT', 1000, 'TYPE', 'string')
-for _, key in ipairs(step[2]) do
-  if redis.call('GETRANGE', key, 0, #current - 1) ~= current then redis.call('UNLINK', key) end
-end
-return step[1]`
+for i, key in ipairs(step[2]) do step[2][i] = string.sub(key, #start + 1) end
+return step`
+
+/** KEYS: epoch, entries. Deletes those of earlier epochs. */
+export const SWEEP = `${BASICS}
+local current = get(KEYS[1]) .. ':'
+for i = 2, #KEYS do
+  if redis.call('GETRANGE', KEYS[i], 0, #current - 1) ~= current then redis.call('UNLINK', KEYS[i]) end
+end`
 
 /** KEYS: counter. ARGV: a random number to start a new one from. Gives its value. */
 export const BEAT = `${BASICS}

@@ -5,6 +5,7 @@ import * as Latch from "effect/Latch"
 import * as Layer from "effect/Layer"
 import type * as Redis from "effect/persistence/Redis"
 import * as Cache from "../../Cache.ts"
+import { Warnings } from "../../internal/caching/warnings.ts"
 import { labelOf } from "../../internal/support/errors.ts"
 import { currentHost, type Host } from "../../internal/runtime/host.ts"
 import { invalid } from "../../internal/support/options.ts"
@@ -27,11 +28,18 @@ import { Sweeper } from "./sweeper.ts"
 export interface RedisStore extends Cache.Store, Closeable {}
 
 const namespaceOf = <V>(place: Place<V>): Cache.Namespace<V> => {
-  const { copies } = place
+  const { copies, label, warnings } = place
   return {
-    read: (keys) => read(place, keys),
-    write: (writes) => write(place, writes),
-    remove: (keys) => remove(place, keys),
+    read: (keys) => Effect.andThen(warnings.classNames(label, keys), read(place, keys)),
+    write: (writes) =>
+      Effect.andThen(
+        warnings.classNames(
+          label,
+          writes.map(({ key }) => key)
+        ),
+        write(place, writes)
+      ),
+    remove: (keys) => Effect.andThen(warnings.classNames(label, keys), remove(place, keys)),
     clear: Effect.suspend(() => clear(place)),
     release: (leases) => release(place, leases),
     peek: copies && ((key) => copies.peek(key))
@@ -45,7 +53,8 @@ const open = (host: Host, server: Server, settings: Settings) => {
   const tier = settings.local && new LocalTier(host.clock, settings.local)
   const tried = Latch.makeUnsafe(tier === undefined)
   const listener = tier && host.fork(listen({ server, layout, evaluate, tier }, () => tried.openUnsafe()))
-  const common = { channel: layout.channel, server, host, settings, evaluate, sweeper, refusal: undefined }
+  const warnings = new Warnings()
+  const common = { channel: layout.channel, host, settings, evaluate, sweeper, warnings, refusal: undefined }
 
   const store: Cache.Store = {
     timeout: settings.timeout,
@@ -79,7 +88,7 @@ export const layerCache = (options?: RedisCacheOptions): Layer.Layer<Cache.Cache
     })
   )
 
-/** A store for `cache.store`, on a node-redis or ioredis client. Make one, and give it to all your loaders. */
+/** A store for `cache.store`, on a client of node-redis, ioredis or iovalkey. Make one for all your loaders. */
 export const redisStore = (client: RedisClient, options?: RedisCacheOptions): RedisStore => {
   const { close, store } = open(promiseHost, serverOf(LABEL, client), settingsOf(options))
   return closeable(store, close)

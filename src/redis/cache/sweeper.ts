@@ -4,12 +4,12 @@ import type { Host } from "../../internal/runtime/host.ts"
 import type { Evaluate } from "./evaluate.ts"
 import type { Area } from "./layout.ts"
 import { LABEL } from "./options.ts"
-import { SWEEP } from "./scripts.ts"
+import { LIST, SWEEP } from "./scripts.ts"
 
 /** Deletes, in the background, the entries that `invalidateAll` made void and that would never expire. */
 export class Sweeper {
-  /** The epoch keys of the areas to sweep. One that is asked for during its own sweep is swept again. */
-  private readonly due = new Set<string>()
+  /** The areas to sweep, by their epoch keys. One that is asked for during its own sweep is swept again. */
+  private readonly due = new Map<string, Area>()
   private fiber: Fiber.Fiber<void> | undefined = undefined
 
   constructor(
@@ -17,8 +17,8 @@ export class Sweeper {
     private readonly evaluate: Evaluate
   ) {}
 
-  sweep({ epoch }: Area): void {
-    this.due.add(epoch)
+  sweep(area: Area): void {
+    this.due.set(area.epoch, area)
     if (this.fiber === undefined || this.fiber.pollUnsafe() !== undefined) this.fiber = this.host.fork(this.sweepAll())
   }
 
@@ -32,11 +32,18 @@ export class Sweeper {
   private sweepAll(): Effect.Effect<void> {
     const { due, evaluate } = this
     const sweeps = Effect.gen(function* () {
-      for (const epoch of due) {
+      for (const [epoch, { entries }] of due) {
         due.delete(epoch)
         let cursor = "0"
-        do cursor = yield* evaluate<string>(SWEEP, [epoch], [cursor])
-        while (cursor !== "0")
+        do {
+          const [next, ends]: [string, Array<string>] = yield* evaluate<[string, Array<string>]>(
+            LIST,
+            [epoch],
+            [cursor]
+          )
+          if (ends.length > 0) yield* evaluate(SWEEP, [epoch, ...ends.map((end) => entries + end)], [])
+          cursor = next
+        } while (cursor !== "0")
       }
     })
     return Effect.catchCause(sweeps, (cause) =>

@@ -1,0 +1,95 @@
+/** Calls on many keys of a `{ get, set, delete, clear }`, through its bulk methods where it has them. */
+import * as Predicate from "effect/Predicate"
+import type * as Cache from "../../Cache.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
+
+/** Keys in one bulk call. */
+const MOST_KEYS = 1000
+
+/** Waits for every call, even after one has failed, so that none lands after the caller has moved on. */
+const each = async <T, B>(inputs: ReadonlyArray<T>, call: (input: T) => B): Promise<Array<Awaited<B>>> =>
+  (await Promise.allSettled(inputs.map(async (input) => call(input)))).map((result) => {
+    if (result.status === "rejected") throw result.reason
+    return result.value
+  })
+
+const inParts = <T, B>(inputs: ReadonlyArray<T>, call: (part: Array<T>) => B) => {
+  const parts: Array<Array<T>> = []
+  for (let from = 0; from < inputs.length; from += MOST_KEYS) parts.push(inputs.slice(from, from + MOST_KEYS))
+  return each(parts, call)
+}
+
+export const getAll = async (store: Cache.KeyValueStore, keys: ReadonlyArray<string>): Promise<Array<unknown>> => {
+  const found = store.getMany && (await inParts(keys, (part) => store.getMany?.(part))).flat()
+  // A `getMany` that gives a Map, or leaves out what it lacks, cannot be read by position.
+  return found?.length === keys.length && !(found[0] instanceof Map) ? found : each(keys, (key) => store.get(key))
+}
+
+/** A write that nobody waits for any more may have landed on top of a later invalidation, so it is deleted again. */
+export const setAll = (
+  store: Cache.KeyValueStore,
+  entries: Array<{ key: string; value: object }>,
+  isAbandoned: () => boolean
+): Promise<unknown> => {
+  const undoIfLate = async (written: unknown, part: typeof entries) => {
+    await written
+    if (isAbandoned())
+      await deleteAll(
+        store,
+        part.map(({ key }) => key)
+      )
+  }
+  return store.setMany
+    ? inParts(entries, (part) => undoIfLate(store.setMany?.(part), part))
+    : each(entries, (entry) => undoIfLate(store.set(entry.key, entry.value), [entry]))
+}
+
+export const deleteAll = (store: Cache.KeyValueStore, keys: ReadonlyArray<string>): Promise<unknown> =>
+  store.deleteMany ? inParts(keys, (part) => store.deleteMany?.(part)) : each(keys, (key) => store.delete(key))
+
+const canList = (value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> =>
+  Predicate.isIterable(value) || Predicate.hasProperty(value, Symbol.asyncIterator)
+
+/** The JSON string in which an entry's key ends. */
+const ID = /(?:^|:)("(?:[^"\\]|\\.)*")$/
+
+/** Deletes the keys that begin with `prefix`. Only a store that cannot list its keys is emptied. */
+export const deleteUnder = async (store: Cache.KeyValueStore, prefix: string): Promise<unknown> => {
+  const own = new Set<string>()
+  const listed = store.keys?.()
+  const keys = Predicate.isPromiseLike(listed) ? await listed : listed
+  const entries = canList(keys) ? undefined : store.iterator?.()
+  if (canList(keys)) {
+    // A list that is at hand is copied at once, as an lru-cache's goes astray if the cache is used meanwhile.
+    for await (const key of Predicate.isIterable(keys) ? [...keys] : keys)
+      if (typeof key === "string" && key.startsWith(prefix)) own.add(key)
+  } else if (canList(entries)) {
+    // Keyv cuts a key at its first colon, wherever its namespace ends, so only the end of a key is as it was written.
+    for await (const entry of entries) {
+      const id = Array.isArray(entry) ? ID.exec(String(entry[0]))?.[1] : undefined
+      if (id !== undefined) own.add(prefix + id)
+    }
+  } else return store.clear()
+  return deleteAll(store, [...own])
+}
+
+interface Heard {
+  last?: { readonly error: unknown }
+}
+
+/** One listener for each store, however many adapters it has. */
+const lastErrors = new WeakMap<object, Heard>()
+
+/** Unless Keyv and the store under it are both told to throw, a call that fails only emits an error. This rejects too. */
+export const strictly = async <A>(store: Cache.KeyValueStore, call: () => Promise<A>): Promise<A> => {
+  if (!("throwOnErrors" in store && "on" in store && Predicate.isFunction(store.on))) return call()
+  const { on } = store
+  const heard: Heard = getOrCreate(lastErrors, store, () => {
+    on.call(store, "error", (error: unknown) => (heard.last = { error }))
+    return {}
+  })
+  const before = heard.last
+  const result = await call()
+  if (heard.last !== before) throw heard.last?.error
+  return result
+}
