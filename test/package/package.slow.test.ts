@@ -1,45 +1,21 @@
 // The package as a user gets it: packed from a copy of the checkout, and installed outside it.
-import { execFile } from "node:child_process"
-import {
-  cpSync,
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readFileSync,
-  realpathSync,
-  rmSync,
-  symlinkSync,
-  writeFileSync
-} from "node:fs"
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join, resolve } from "node:path"
 import { pathToFileURL } from "node:url"
-import { promisify } from "node:util"
 import { build } from "esbuild"
 import { publint } from "publint"
 import { formatMessage } from "publint/utils"
 import { afterAll, beforeAll, describe, expect, it } from "vitest"
 import manifest from "../../package.json" with { type: "json" }
+import { copyCheckout, node, run, SLOW, tarball } from "./packed.ts"
 
-const SLOW = { timeout: 300_000 }
 const root = realpathSync(mkdtempSync(join(tmpdir(), "package-")))
-const [copy, app] = [join(root, "copy"), join(root, "app")]
+const app = join(root, "app")
 const installed = join(app, "node_modules", manifest.name)
 const entries = Object.keys(manifest.exports)
   .filter((path) => path !== "./package.json")
   .map((path) => manifest.name + path.slice(1))
-
-// A git hook sets these, and they would point the copy's git at the checkout.
-const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|INDEX_FILE|WORK_TREE)$/.test(name))
-)
-
-const run = (cwd, command, ...args) =>
-  promisify(execFile)(command, args, { cwd, env }).then(
-    ({ stdout }) => stdout.trim(),
-    (error) => Promise.reject(new Error(`${error.message}\n${error.stdout}`))
-  )
-const node = (cwd, ...args) => run(cwd, process.execPath, ...args)
 
 const install = (folder, source) => {
   mkdirSync(folder)
@@ -48,27 +24,30 @@ const install = (folder, source) => {
   return run(folder, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", source, effect)
 }
 
-let packed
+let lock
 beforeAll(async () => {
-  const files = await run(".", "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard")
-  for (const file of files.split("\0").filter(existsSync)) cpSync(file, join(copy, file))
-  await run(copy, "git", "init")
-  await run(copy, "git", "add", "--all")
-  const plainly = ["user.name=test", "user.email=test@example.invalid", "commit.gpgSign=false"]
-  await run(copy, "git", ...plainly.flatMap((setting) => ["-c", setting]), "commit", "--message", "Copy")
-  symlinkSync(resolve("node_modules"), join(copy, "node_modules"), "junction")
-  ;[packed] = Object.values(JSON.parse(await run(copy, "npm", "pack", "--json")))
-  await install(app, join(copy, packed.filename))
+  await install(app, await tarball())
+  lock = JSON.parse(readFileSync(join(app, "package-lock.json"), "utf8"))
+  // The optional peer, which only /opentelemetry needs.
+  cpSync("node_modules/@opentelemetry/api", join(app, "node_modules/@opentelemetry/api"), { recursive: true })
 }, SLOW.timeout)
 
 afterAll(() => rmSync(root, { recursive: true, force: true }))
 
 describe("the tarball", () => {
-  it("holds the build, the licence and the README, and brings no dependency but Effect", () => {
-    const others = packed.files.map(({ path }) => path).filter((path) => !/^dist\/.*\.(c?js|d\.c?ts)$/.test(path))
+  it("holds the build, the licence and the README, and brings no dependency but Effect", async () => {
+    const files = (await run(".", "tar", "-tzf", await tarball()))
+      .split("\n")
+      .map((path) => path.replace("package/", ""))
+    const others = files.filter((path) => !/^dist\/.*\.(c?js|d\.c?ts)$/.test(path))
     expect(others.toSorted()).toEqual(["LICENSE", "README.md", "package.json"])
-    const { packages } = JSON.parse(readFileSync(join(app, "package-lock.json"), "utf8"))
-    expect(Object.keys(packages)).toEqual(["", "node_modules/effect", "node_modules/effect-batchloader"])
+    expect(Object.keys(lock.packages)).toEqual(["", "node_modules/effect", "node_modules/effect-batchloader"])
+  })
+
+  it("carries Effect's licence with the copy of Effect", () => {
+    expect(readFileSync(join(installed, "dist/commonjs/standalone.cjs"), "utf8")).toContain(
+      readFileSync("node_modules/effect/LICENSE", "utf8")
+    )
   })
 
   it("is clean for publint", async () => {
@@ -184,6 +163,29 @@ describe("a bundle", () => {
     expect(await node(app, outfile)).toBe("hello")
   })
 
+  it.each([
+    ["a browser", {}],
+    ["Node", { platform: "node" }],
+    ["conditions of its own", { conditions: ["worker"] }]
+  ])("for %s has one library for require() and import, and no copy of Effect", async (_title, options) => {
+    const contents = `
+      import { BatchError } from "effect-batchloader/Errors"
+      import DataLoader from "effect-batchloader/dataloader"
+      console.log(require("effect-batchloader/promise").BatchError === BatchError, require("effect-batchloader/dataloader") === DataLoader)`
+    const outfile = join(app, "both.cjs")
+    const stdin = { contents, resolveDir: app }
+    const { metafile, warnings } = await build({
+      stdin,
+      absWorkingDir: app,
+      bundle: true,
+      metafile: true,
+      outfile,
+      ...options
+    })
+    expect([warnings, Object.keys(metafile.inputs).filter((file) => file.includes("standalone"))]).toEqual([[], []])
+    expect(await node(app, outfile)).toBe("true true")
+  })
+
   it("holds them all when they are asked for, and builds for a browser", async () => {
     const contents = entries.map((entry, index) => `export * as entry${index} from "${entry}"`).join("\n")
     expect(await optionalPartsOf(contents)).toEqual(["redis", "queue", "dropIns"])
@@ -191,7 +193,12 @@ describe("a bundle", () => {
 })
 
 it("installs from a git URL, building itself on the way", SLOW, async () => {
-  const folder = join(root, "from-git")
+  const [copy, folder] = [join(root, "copy"), join(root, "from-git")]
+  await copyCheckout(copy)
+  await run(copy, "git", "init")
+  await run(copy, "git", "add", "--all")
+  const plainly = ["user.name=test", "user.email=test@example.invalid", "commit.gpgSign=false"]
+  await run(copy, "git", ...plainly.flatMap((setting) => ["-c", setting]), "commit", "--message", "Copy")
   await install(folder, `git+${pathToFileURL(copy).href}`)
   const script = `
     const { createLoader } = require("effect-batchloader/promise")
