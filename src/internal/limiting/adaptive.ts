@@ -6,12 +6,13 @@
  *
  * All rests on the baseline: what a call takes alone. An average of recent calls would follow the queue up, and the
  * limit with it. The least time ever seen would be wrong for good once the backend got slower. So the baseline is
- * measured, in a probe: one round with the limit under the capacity. If the calls got faster in step with the cut,
- * they were still queueing, and the probe goes lower.
+ * measured, in a probe: a round with the limit under the capacity. If the calls got faster in step with the cut, they
+ * were still queueing, and the probe goes lower. If they did not, the backend is as slow as they are.
  */
 import { aCount, check, invalid, ruleWhere, table } from "../support/options.ts"
-import { Baseline, sum, type Timing } from "./baseline.ts"
+import { Ceiling } from "./ceiling.ts"
 import { type Adaptive, type Controller, makeAdaptive, type Sample } from "./controller.ts"
+import { Latency, loadOf, meanOf, type Round, type Timing } from "./latency.ts"
 
 /** The bounds of a concurrency that tunes itself. */
 export interface AdaptiveOptions {
@@ -31,153 +32,192 @@ const ROUNDS_BETWEEN_PROBES = 20
 const PRECISION = 0.05
 const FEWEST_CALLS = 8
 const MOST_CALLS = 200
-/** Times within this factor of each other count as the same. */
+/** Times within the first factor of each other count as the same. Beyond the second, the backend has changed. */
 const SAME = 1.15
-/** After a refusal the limit stays down for this many times the pause, which keeps pauses to a small share of the time. */
-const HOLD_PER_PAUSE = 30
-const LONGEST_HOLD = 120_000
+const FAR = 1.7
+/** The share of a round's calls that must meet the limit for it to be in use, or time out for it to be too high. */
+const TELLING_SHARE = 0.1
 /** Shorter times say more about the clock than about the backend. */
 const LEAST_MILLIS = 0.1
 
-/** The calls that were answered under one limit. `running` counts each call and those beside it. */
-type Round = ReadonlyArray<Timing & { readonly running: number }>
-
-const loadOf = (round: Round) => sum(round, ({ running }) => running) / round.length
-
 const limitFor = (capacity: number) => Math.max(capacity * HEADROOM, capacity + 1)
+
+/** A search for a load at which no call queues. */
+interface Probe {
+  /** The limit before it. */
+  readonly limit: number
+  /** The round before it, and then its own. */
+  readonly rounds: [Round, ...Array<Round>]
+  /** Its latest cuts in a row that made the calls no faster. */
+  idleCuts: number
+  /** The share of a call that is owed to the round. See `answered`. */
+  owed: number
+}
 
 class CapacitySearch implements Controller {
   limit = 0
-  private round: Array<Round[number]> = []
+  private readonly ceiling = new Ceiling()
+  private round: Array<Timing> = []
   private timeouts = 0
   /** Calls that began under an earlier limit, and say nothing of this one. */
   private stale = 0
-  private baseline: Baseline | undefined = undefined
-  /** While a probe is under way: the round before it, and the limit of that round. */
-  private probe: { readonly round: Round; readonly limit: number } | undefined = undefined
-  private roundsToProbe = 0
+  private noise = 0
+  private baseline: Latency | undefined = undefined
+  private probe: Probe | undefined = undefined
+  private roundsToProbe = ROUNDS_BETWEEN_PROBES
   private highestSinceProbe = 0
-  /** The limit doubles until the first sign of a queue. */
+  /** Until the first sign of a queue the limit doubles, and the baseline is the first round. */
   private starting = true
-  /** The most that the backend is known to take without refusing. After `holdUntil` it rises, faster each round. */
-  private ceiling = Infinity
-  private holdUntil = -Infinity
-  private ceilingStep = 1
-  private lastBackOff = { at: -Infinity, from: 0 }
 
   constructor(
     private readonly min: number,
     private readonly max: number
   ) {
-    this.moveTo(FIRST_LIMIT)
+    this.beginRound(FIRST_LIMIT)
   }
 
+  /** A failure is left out: it may be quick or slow for reasons of its own. */
   record(sample: Sample): void {
-    const { endedAt, outcome, startedAt } = sample
     const before = this.limit
-    if (outcome === "throttled") this.refused(sample)
-    else if (this.stale > 0) this.stale--
-    else if (outcome === "timeout") this.timedOut(sample)
-    // A failure may be quick or slow for reasons of its own.
-    else if (outcome === "success") {
-      this.round.push({
-        size: sample.weight || sample.items || 1,
-        millis: Math.max(endedAt - startedAt, LEAST_MILLIS),
-        running: Math.max(sample.runningAtStart, sample.runningAtEnd)
-      })
-      if (this.round.length >= this.roundSize) this.endRound(endedAt)
-    }
+    if (sample.outcome === "throttled") {
+      this.ceiling.refused(sample, this.probe?.limit ?? before)
+      this.backOff()
+    } else if (this.stale > 0) this.stale--
+    else if (sample.outcome === "timeout") this.timedOut(sample)
+    else if (sample.outcome === "success") this.answered(sample)
     if (this.limit !== before) this.stale = sample.runningAtEnd - 1
   }
 
-  private get roundSize(): number {
-    const forPrecision = ((this.baseline?.noise ?? 0) / PRECISION) ** 2
-    return Math.max(FEWEST_CALLS, this.limit, Math.min(forPrecision, MOST_CALLS))
+  private get callsForPrecision(): number {
+    return Math.min((this.noise / PRECISION) ** 2, MOST_CALLS)
   }
 
-  /** Begins a round. */
-  private moveTo(limit: number): void {
-    this.limit = Math.max(this.min, Math.min(Math.round(limit), this.ceiling, this.max))
+  private get roundSize(): number {
+    return Math.max(FEWEST_CALLS, this.limit, this.callsForPrecision)
+  }
+
+  private beginRound(limit: number): void {
+    this.limit = Math.max(this.min, Math.min(Math.round(limit), this.ceiling.value, this.max))
     this.round = []
     this.timeouts = 0
   }
 
-  private endRound(now: number): void {
-    const { baseline, limit, probe, round } = this
-    if (baseline === undefined) {
-      this.baseline = new Baseline(round)
-      this.roundsToProbe = ROUNDS_BETWEEN_PROBES
-      return this.steer(round, this.baseline, now)
+  private answered({ endedAt, items, runningAtEnd, runningAtStart, startedAt, weight }: Sample): void {
+    const { probe, round } = this
+    // The calls that outlast a cut are the slow ones of a larger crowd, so only their due share of them counts.
+    if (probe !== undefined && runningAtStart > this.limit) {
+      probe.owed += this.limit / runningAtStart
+      if (probe.owed < 1) return
+      probe.owed--
     }
-    if (probe === undefined) return this.steer(round, baseline, now)
-
-    const fresh = new Baseline(round)
-    const drift = baseline.slowdownOf(round)
-    const confirmed = drift.atMost < SAME && drift.atLeast > 1 / SAME
-    this.baseline = confirmed ? new Baseline([...baseline.timings, ...round].slice(-MOST_CALLS)) : fresh
-    const slowdown = Math.max(1, this.baseline.slowdownOf(probe.round).atLeast)
-    const cut = loadOf(probe.round) / loadOf(round)
-    if (!confirmed && limit > this.min && slowdown > SAME && slowdown * SAME > cut) return this.startProbe(round, 1.3)
-    this.probe = undefined
-    this.roundsToProbe = ROUNDS_BETWEEN_PROBES
-    this.moveTo(slowdown < SAME ? probe.limit : Math.min(probe.limit, limitFor(loadOf(probe.round) / slowdown)))
-    this.highestSinceProbe = this.limit
+    round.push({
+      size: weight || items || 1,
+      millis: Math.max(endedAt - startedAt, LEAST_MILLIS),
+      running: Math.max(runningAtStart, runningAtEnd)
+    })
+    const ended = round.length >= this.roundSize ? this.fullRound() : this.swampedRound()
+    if (ended === undefined) return
+    this.baseline ??= new Latency(ended)
+    if (probe === undefined) this.steer(ended, this.baseline, endedAt)
+    else this.continueProbe(probe, ended, this.baseline)
   }
 
-  private steer(round: Round, baseline: Baseline, now: number): void {
+  /** The round, unless it has proved much too noisy for its size. */
+  private fullRound(): Round | undefined {
+    this.noise += (new Latency(this.round).noise - this.noise) / (this.baseline === undefined ? 1 : 4)
+    return this.round.length * FAR < this.roundSize ? undefined : this.round
+  }
+
+  /** The latest calls, if most were far too slow. That needs no precision, and each further call adds to the queue. */
+  private swampedRound(): Round | undefined {
+    const few = Math.max(FEWEST_CALLS, Math.ceil(this.callsForPrecision / 4))
+    const { baseline, probe, round } = this
+    if (baseline === undefined || round.length % few !== 0 || (probe?.idleCuts ?? 0) > 0) return undefined
+    const latest = round.slice(-few)
+    const tooSlow = (FAR * limitFor(loadOf(latest))) / loadOf(latest)
+    const share = meanOf(latest, (timing) => Number(baseline.slowdownOf([timing]).atLeast > tooSlow))
+    return share > 0.5 ? latest : undefined
+  }
+
+  private steer(round: Round, baseline: Latency, now: number): void {
     const { limit } = this
     const { atLeast, atMost } = baseline.slowdownOf(round)
     const load = loadOf(round)
-    const inUse = sum(round, ({ running }) => Number(running >= limit)) * 10 >= round.length
-    const atBest = limitFor(load / atLeast)
-    if (this.starting && atLeast > SAME) {
-      this.starting = false
-      this.roundsToProbe = 0
-    }
+    const inUse = meanOf(round, ({ running }) => Number(running >= limit)) >= TELLING_SHARE
+    const fall = Math.min(1, limitFor(load / atLeast) / load)
     this.highestSinceProbe = Math.max(this.highestSinceProbe, limit)
-    // A long fall may mean that the baseline is out of date, and so may sizes that it has not seen.
-    const falling = atBest < load && (atBest / load) * limit < this.highestSinceProbe * PROBE_DEPTH
-    this.roundsToProbe -= atMost > atLeast * HEADROOM ? ROUNDS_BETWEEN_PROBES / 2 : 1
-    if (falling || (inUse && this.roundsToProbe <= 0)) return this.startProbe(round, atLeast)
-    if (!inUse) return this.moveTo(limit)
-    if (atBest < load) return this.moveTo((limit * (1 + atBest / load)) / 2)
-    if (limit >= this.ceiling && now >= this.holdUntil) {
-      this.ceiling = limit + this.ceilingStep
-      this.ceilingStep *= 2
+    // Under a ceiling there is no queue to look beneath. Sizes that the baseline has not seen bring the probe forward.
+    if (limit < this.ceiling.value) this.roundsToProbe -= atMost > atLeast * HEADROOM ? ROUNDS_BETWEEN_PROBES / 2 : 1
+    const probeIsDue = inUse && (this.roundsToProbe <= 0 || (this.starting && atLeast > SAME))
+    // A long fall may mean no more than that the baseline is out of date.
+    if (probeIsDue || limit * fall < this.highestSinceProbe * PROBE_DEPTH) {
+      this.probe = { limit, rounds: [round], idleCuts: 0, owed: 0 }
+      return this.goUnder(round, atLeast)
     }
-    this.moveTo(Math.max(limit, this.starting && atMost < SAME ? limit * 2 : limitFor(limit / Math.max(1, atMost))))
+    if (!inUse) return this.beginRound(limit)
+    // Half of the way, as one round is noisy and too low costs more than too high.
+    if (fall < 1) return this.beginRound((limit + limit * fall) / 2)
+    this.ceiling.reached(limit, now)
+    this.beginRound(Math.max(limit, this.starting && atMost < SAME ? limit * 2 : limitFor(limit / Math.max(1, atMost))))
   }
 
-  private startProbe(round: Round, slowdown: number): void {
-    this.probe = { round, limit: this.limit }
+  private goUnder(round: Round, slowdown: number): void {
     const load = loadOf(round)
-    this.moveTo(Math.min(load - 1, Math.max(load / 8, (load / Math.max(1, slowdown)) * PROBE_DEPTH)))
+    this.beginRound(Math.min(load - 1, Math.max(load / 8, (load / Math.max(1, slowdown)) * PROBE_DEPTH)))
   }
 
-  /** The backend took the calls that ran when this one began, and no more. */
-  private refused({ endedAt, pause = 0, runningAtStart, startedAt }: Sample): void {
-    // Calls that were sent together are refused together, and halve the limit at most.
-    const isNews = startedAt >= this.lastBackOff.at
-    if (isNews) this.lastBackOff = { at: endedAt, from: this.limit }
-    const again = isNews && endedAt < this.holdUntil
-    const taken = Math.min(runningAtStart - 1, again ? this.limit * 0.8 : this.limit)
-    const hold = HOLD_PER_PAUSE * Math.max(pause, endedAt - startedAt)
-    this.backOff(Math.max(taken, this.lastBackOff.from / 2), endedAt + Math.min(hold, LONGEST_HOLD))
+  private continueProbe(probe: Probe, round: Round, baseline: Latency): void {
+    const same = this.sameFor(round)
+    const drift = baseline.slowdownOf(round)
+    if (drift.atMost < same && drift.atLeast > 1 / same) {
+      return this.endProbe(probe, [...(this.starting ? [] : baseline.round), ...round].slice(-2 * MOST_CALLS))
+    }
+    const previous = probe.rounds.at(-1) ?? round
+    const gain = new Latency(round).slowdownOf(previous).atLeast
+    const wasQueueing = gain > same && gain * SAME > loadOf(previous) / loadOf(round)
+    // Calls that a cut made slower show that the backend changed meanwhile, and prove nothing.
+    probe.idleCuts = wasQueueing || gain < 1 / same ? 0 : probe.idleCuts + 1
+    // One cut can be idle by chance, and a baseline that is far too high is costly.
+    const isProven = !wasQueueing && (drift.atLeast < FAR || probe.idleCuts > 1)
+    if (isProven || this.limit === this.min) return this.endProbe(probe, round)
+    probe.rounds.push(round)
+    this.goUnder(round, probe.idleCuts > 0 ? HEADROOM : Math.max(HEADROOM, Math.min(drift.atLeast, 2 * HEADROOM)))
+  }
+
+  /** Noise may keep two rounds further apart than `SAME`. */
+  private sameFor(round: Round): number {
+    return Math.max(SAME, 1 + (3 * this.noise) / Math.sqrt(round.length))
+  }
+
+  /** The latest round that had a queue tells the capacity. If none had, the limit was right. */
+  private endProbe({ limit, rounds }: Probe, unloaded: Round): void {
+    const baseline = new Latency(unloaded)
+    let next = limit
+    for (const round of rounds) {
+      const slowdown = baseline.slowdownOf(round).atLeast
+      const queued = slowdown > HEADROOM * (round === rounds[0] ? 1 : this.sameFor(round))
+      if (queued) next = Math.min(limit, limitFor(loadOf(round) / slowdown))
+    }
+    this.baseline = baseline
+    this.roundsToProbe = ROUNDS_BETWEEN_PROBES
+    this.resume(next)
   }
 
   /** One call in many may hang at any load. */
-  private timedOut({ endedAt, startedAt }: Sample): void {
-    if (++this.timeouts * 10 <= Math.max(this.round.length, this.roundSize)) return
-    this.backOff(this.limit / 2, endedAt + (endedAt - startedAt))
+  private timedOut(sample: Sample): void {
+    if (++this.timeouts <= this.roundSize * TELLING_SHARE) return
+    this.ceiling.timedOut(sample, this.limit)
+    this.backOff()
   }
 
-  private backOff(limit: number, holdUntil: number): void {
-    this.ceiling = Math.max(1, Math.min(this.ceiling, Math.floor(limit)))
-    this.ceilingStep = 1
-    this.holdUntil = holdUntil
-    this.starting = false
+  private backOff(): void {
+    this.resume(this.probe?.limit ?? this.limit)
+  }
+
+  private resume(limit: number): void {
     this.probe = undefined
-    this.moveTo(this.limit)
+    this.starting = false
+    this.beginRound(limit)
     this.highestSinceProbe = this.limit
   }
 }
