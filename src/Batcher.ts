@@ -7,7 +7,8 @@ import type * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BatchError } from "./Errors.ts"
-import { Failed as FailedSlot, foldRules, foldRun, Later as LaterSlot, sinkRun } from "./internal/batching/answers.ts"
+import { Failed as FailedSlot, Later as LaterSlot } from "./internal/batching/answers.ts"
+import { foldRules, foldRun, sinkRun } from "./internal/batching/kinds.ts"
 import { drain } from "./internal/batching/closing.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
 import { Engine } from "./internal/batching/engine.ts"
@@ -19,7 +20,7 @@ import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { coreOf, withCore } from "./internal/support/cores.ts"
 import type { Given, InferredAs } from "./internal/support/inference.ts"
-import { check, table, type Table } from "./internal/support/options.ts"
+import { anEffect, check, checkValue, table, type Table } from "./internal/support/options.ts"
 import type * as Limiter from "./Limiter.ts"
 import type { NeverEmpty, Window } from "./Window.ts"
 
@@ -42,7 +43,7 @@ export interface Batcher<in I, out A, out E = never> {
   /** Fails all that waits or runs with `Cancelled`. It stays usable. */
   readonly clear: Effect.Effect<void>
   /** Changes how many batches may run at once; with a shared `limiter`, for all who share it. */
-  readonly setConcurrency: (concurrency: number) => Effect.Effect<void>
+  readonly setConcurrency: Limiter.Limiter["setConcurrency"]
   /** The counts at this moment. */
   readonly stats: Effect.Effect<Stats>
 }
@@ -87,13 +88,15 @@ export interface Stats extends Limiter.Stats {
 export type Overflow = "wait" | "fail" | "dropOldest" | "dropNewest"
 
 /** The options that batchers and loaders take alike, in Effect code and in Promise code. */
-export interface CommonOptions<I, E> extends Limiter.Options {
+export interface CommonOptions<I, E> extends Limiter.Options<E> {
   /** Items in one batch. 1,000 by default. A full batch does not wait for its window. */
   readonly maxSize?: number | undefined
-  /** A second cap, such as bytes. An item over `max` fails alone. */
-  readonly weight?: { readonly of: (item: I) => number; readonly max: number } | undefined
+  /** What an item weighs, for a rate by weight or as a second cap, such as bytes. An item over `max` fails alone. */
+  readonly weight?: { readonly of: (item: I) => number; readonly max?: number | undefined } | undefined
   /** Items of different partitions never share a batch, an execution or a cache entry. Compared by value. */
   readonly partition?: ((item: I) => unknown) | undefined
+  /** A partition runs one batch at a time, and a retry or a half goes before anything younger. */
+  readonly ordered?: boolean | undefined
   /** Halves a failed batch until the items that fail it stand alone. `run` must be idempotent or all-or-nothing. */
   readonly isolate?: boolean | ((error: E | BatchError) => boolean) | undefined
   /** Items that are accepted and not yet running. 100,000 by default. */
@@ -141,7 +144,10 @@ export type Later<A, E = never, R = never> = LaterSlot<A, E, R>
  * Put this in a slot of `run`'s answer to answer that item when the effect ends, without holding up the others. The
  * batch keeps its turn until all such effects have ended, and `timeout` covers them.
  */
-export const later = <A, E = never, R = never>(effect: Effect.Effect<A, E, R>): Later<A, E, R> => new LaterSlot(effect)
+export const later = <A, E = never, R = never>(effect: Effect.Effect<A, E, R>): Later<A, E, R> => {
+  checkValue("Batcher.later", "effect", anEffect, effect)
+  return new LaterSlot(effect)
+}
 
 /** The `run` of `make`: one answer for each item, by position. */
 export interface Answering<I, A, E, ESlot, R, ELater = ESlot, RLater = R> {
@@ -202,15 +208,15 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
   )
   yield* Effect.addFinalizer(() => drain(engine))
   return withCore<Batcher<I, A, E>>(engine, {
-    submit: (item) => waitFor((caller) => engine.join(item, caller)),
-    submitAll: (items) => waitFor((caller) => gather(engine, items, caller, allOrFirstFailure)),
-    push: (item) => waitFor((caller) => engine.push(item, caller)),
-    pushAll: (items) => waitFor((caller) => engine.pushAll(items, caller)),
-    flush: waitFor((caller) => engine.flush(caller)),
+    submit: (item) => waitFor((waiter) => engine.join(item, waiter)),
+    submitAll: (items) => waitFor((waiter) => gather(engine, items, waiter, allOrFirstFailure)),
+    push: (item) => waitFor((waiter) => engine.push(item, waiter)),
+    pushAll: (items) => waitFor((waiter) => engine.pushAll(items, waiter)),
+    flush: waitFor((waiter) => engine.flush(waiter)),
     pause: Effect.sync(() => engine.pause()),
     resume: Effect.sync(() => engine.resume()),
     clear: Effect.sync(() => engine.cancel(cleared(label))),
-    setConcurrency: (concurrency) => Effect.sync(() => engine.settings.turns.setConcurrency(concurrency)),
+    setConcurrency: (concurrency) => Effect.sync(() => engine.settings.limiter.setConcurrency(concurrency)),
     stats: Effect.sync(() => engine.stats)
   })
 })
@@ -245,7 +251,7 @@ export const make: {
       >
   ): Effect.Effect<Batcher<I, A, E | ESlot | ELater>, never, R | Given<R1 | R2 | R3 | R4 | R5 | RLater> | Scope.Scope>
 } = <I, A, E, R>(options: Options<I, A, E, E, R>) =>
-  build<I, A, E, R>(batcherOptions, options, () => erased(options.run) as Run<I, A, E>)
+  build<I, A, E, R>(batcherOptions, options, () => erased(options.run))
 
 /** Builds a batcher whose `run` has no answers, such as a bulk insert. `run` may take a non-empty array. */
 export const sink: {
@@ -277,7 +283,9 @@ export const fold: {
       InferredAs<I, Folding<I, S, E, R> & Tuning<I, Given<E>, R1, R2, R3, R4, R5>>
   ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
 } = <I, S, E, R>(options: FoldOptions<I, S, E, R>) =>
-  build<I, void, E, R>(foldOptions, options, () => foldRun(options.initial, options.add, erased(options.run)))
+  build<I, void, E, R>(foldOptions, options, () =>
+    foldRun(labelOf("Batcher", options.name), options.initial, options.add, erased(options.run))
+  )
 
 /** The options of `through`. */
 export interface ThroughOptions {

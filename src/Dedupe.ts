@@ -4,8 +4,9 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BatchError } from "./Errors.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
-import { DedupeCore } from "./internal/deduping/core.ts"
-import { cleared } from "./internal/support/errors.ts"
+import { check, table } from "./internal/support/options.ts"
+import { DedupeCore, dedupeRules } from "./internal/deduping/core.ts"
+import { cleared, labelOf } from "./internal/support/errors.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import type * as Limiter from "./Limiter.ts"
 
@@ -41,17 +42,22 @@ export interface Stats extends Limiter.Stats {
   readonly deduped: number
 }
 
+const dedupeOptions = table(dedupeRules, "run")
+
 /** Builds a Dedupe. When the scope closes, its executions are interrupted and their callers get `Closed`. */
 export const make = <I = void, A = unknown, E = never, R = never>(
   options: Options<I, A, E, R>
 ): Effect.Effect<Dedupe<I, A, E>, never, R | Scope.Scope> =>
   Effect.flatMap(currentHost<R>(), (host) => {
+    check(labelOf("Dedupe", options?.name), dedupeOptions, options)
     // The host has `R`.
-    const core = new DedupeCore<I, A, E>(host, options, (input) => options.run(input) as Effect.Effect<A, E>)
+    const core = new DedupeCore<I, A, E>(host, options, (input) =>
+      Effect.suspend(() => options.run(input) as Effect.Effect<A, E>)
+    )
     return Effect.as(
       Effect.addFinalizer(() => core.close()),
       {
-        call: (input) => waitFor((caller) => core.join(input, caller)),
+        call: (input) => waitFor((waiter) => core.join(input, waiter)),
         forget: (input) => Effect.sync(() => core.forget(input)),
         extend: (input) => Effect.sync(() => core.extend(input)),
         clear: Effect.sync(() => core.cancel(cleared(core.label))),

@@ -12,7 +12,6 @@ import type * as Batcher from "./Batcher.ts"
 import { Cache } from "./Cache.ts"
 import type { BatchError, CacheError } from "./Errors.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
-import type { Run } from "./internal/batching/settings.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
 import { cleared, labelOf, typedFailure } from "./internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
@@ -183,8 +182,8 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   yield* Effect.addFinalizer(() => core.close())
   return withCore<Loader<K, V, E>>(core, {
     load: (key) => core.load(key),
-    loadMany: (keys) => waitFor((caller) => gather(core, keys, caller, allOrFirstFailure)),
-    loadEach: (keys) => waitFor((caller) => gather(core, keys, caller, eachAsResult)),
+    loadMany: (keys) => waitFor((waiter) => gather(core, keys, waiter, allOrFirstFailure)),
+    loadEach: (keys) => waitFor((waiter) => gather(core, keys, waiter, eachAsResult)),
     prime: (key, value) => core.prime(key, value),
     complete: (key, exit) => Effect.sync(() => core.complete(key, exit)),
     invalidate: (key) => core.invalidate(key),
@@ -265,7 +264,7 @@ export const make: {
     R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5 | RLater> | Scope.Scope
   >
 } = <K, V, E, R>(options: Options<K, V, E, E, R>) =>
-  build<K, V, E, V, V, R>(tables.plain, options, () => kinds.positional<K, V, E>(erased(options.run) as Run<K, V, E>))
+  build<K, V, E, V, V, R>(tables.plain, options, () => kinds.positional<K, V, E>(erased(options.run)))
 
 /** Builds a loader whose `run` gives rows in any order. A key with no row is `None`; of several, the first wins. */
 export const findById: {

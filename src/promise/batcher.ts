@@ -1,4 +1,4 @@
-import { foldRules, foldRun, sinkRun } from "../internal/batching/answers.ts"
+import { foldRules, foldRun, sinkRun } from "../internal/batching/kinds.ts"
 import { drain } from "../internal/batching/closing.ts"
 import { Engine } from "../internal/batching/engine.ts"
 import { type Run, settingsOf } from "../internal/batching/settings.ts"
@@ -6,7 +6,8 @@ import { cleared, labelOf } from "../internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { withCore } from "../internal/support/cores.ts"
 import { check, table, type Table } from "../internal/support/options.ts"
-import { method, promiseHost, promiseOf } from "./bridge.ts"
+import { method, promiseOf } from "./bridge.ts"
+import { hostFor } from "./host.ts"
 import { closeable } from "./closeable.ts"
 import type {
   Batcher,
@@ -19,20 +20,36 @@ import type {
 } from "./types.ts"
 import { callOf, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
+/** After this many items, a push resolves only once the event loop has turned. */
+const PUSHES_IN_A_TURN = 4096
+
 /** The Promise face of a batcher, whoever built it. */
-export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> =>
-  withCore<Batcher<I, A>>(engine, {
-    submit: method((caller, item) => engine.join(item, caller)),
-    submitAll: method((caller, items) => gather(engine, items, caller, allOrFirstFailure)),
-    push: method((caller, item) => engine.push(item, caller)),
-    pushAll: method((caller, items) => engine.pushAll(items, caller)),
-    flush: (options) => promiseOf((caller) => engine.flush(caller), options),
+export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> => {
+  const push = method<I, void>((waiter, item) => engine.push(item, waiter))
+  const pushAll = method<Iterable<I>, void>((waiter, items) => engine.pushAll(items, waiter))
+  let pushed = 0
+  // A producer that awaits promises which are resolved already would keep every `run` from ending, and fill the memory.
+  const paced = (accepted: Promise<void>, items: number): Promise<void> => {
+    if ((pushed += items) < PUSHES_IN_A_TURN) return accepted
+    pushed = 0
+    return accepted.then(() => new Promise((resolve) => engine.settings.host.nextTurn(resolve)))
+  }
+  return withCore<Batcher<I, A>>(engine, {
+    submit: method((waiter, item) => engine.join(item, waiter)),
+    submitAll: method((waiter, items) => gather(engine, items, waiter, allOrFirstFailure)),
+    push: (item, options) => paced(push(item, options), 1),
+    pushAll: (items, options) => {
+      const before = engine.waiting
+      return paced(pushAll(items, options), engine.waiting - before)
+    },
+    flush: (options) => promiseOf((waiter) => engine.flush(waiter), options),
     pause: () => engine.pause(),
     resume: () => engine.resume(),
     clear: () => engine.cancel(cleared(engine.label)),
-    setConcurrency: (concurrency) => engine.settings.turns.setConcurrency(concurrency),
+    setConcurrency: (concurrency) => engine.settings.limiter.setConcurrency(concurrency),
     stats: () => engine.stats
   })
+}
 
 const batcherOptions = table(promiseBatchRules, "run")
 const foldOptions = table({ ...promiseBatchRules, ...foldRules }, "run", "initial", "add")
@@ -40,7 +57,7 @@ const foldOptions = table({ ...promiseBatchRules, ...foldRules }, "run", "initia
 const create = <I, A>(rules: Table, options: Tuning<I>, run: () => Run<I, A, unknown>): Batcher<I, A> & Closeable => {
   const label = labelOf("Batcher", options?.name)
   check(label, rules, options)
-  const engine = new Engine(settingsOf(promiseHost, label, options, promiseCallbacks(label, options, run())))
+  const engine = new Engine(settingsOf(hostFor(options), label, options, promiseCallbacks(label, options, run())))
   return closeable(batcherFace(engine), () => drain(engine))
 }
 
@@ -59,4 +76,6 @@ export const createSink: {
 
 /** A sink whose `run` gets its batch gathered into a state of your own. */
 export const createFold = <I, S>(options: FoldOptions<I, S>): Batcher<I, void> & Closeable =>
-  create(foldOptions, options, () => foldRun(options.initial, options.add, callOf(options.run)))
+  create(foldOptions, options, () =>
+    foldRun(labelOf("Batcher", options.name), options.initial, options.add, callOf(options.run))
+  )

@@ -1,57 +1,66 @@
 /** Where promises and abort signals meet callers and fibers. No other part of the adapter touches a signal. */
 import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import * as Predicate from "effect/Predicate"
-import { Waiter, type Join, type Waitable } from "../internal/runtime/waiter.ts"
 import type { Running } from "../internal/runtime/execution.ts"
-import { Host } from "../internal/runtime/host.ts"
+import { transition } from "../internal/runtime/outbox.ts"
+import {
+  type Join,
+  outcomeOf,
+  pendingPromise,
+  type Promising,
+  type Resolve,
+  takeResolve,
+  type Waitable,
+  Waiter
+} from "../internal/runtime/waiter.ts"
+import { type Done, follow, type Work } from "../internal/runtime/work.ts"
 import { invalid } from "../internal/support/options.ts"
+import { promiseHost } from "./host.ts"
 import type { CallOptions } from "./types.ts"
 
-/** The place of every service that Promise code builds: Effect's default clock, scheduler and logger. */
-export const promiseHost = new Host(Context.empty(), "promises")
-
-type JoinWith<I, A> = (caller: Waiter<A, unknown>, input: I) => void
+type JoinWith<I, A> = (waiter: Waiter<A, unknown>, input: I) => void
 
 const DONE = Promise.resolve(undefined)
 
-/** A caller whose promise is made only once it has joined: by then it may have its answer, or share another's promise. */
+/** A waiter whose promise is made only once it has joined: by then it may have its answer, or share the work's promise. */
 export class PromiseWaiter<A> extends Waiter<A, unknown> {
   override waitingOn: Waitable | undefined = undefined
   private made: Promise<A> | undefined = undefined
-  private resolve: ((value: A | Promise<A>) => void) | undefined = undefined
+  private resolve: Resolve<A> | undefined = undefined
 
   get promise(): Promise<A> {
-    return (this.made ??= this.pending())
+    if (this.made === undefined) {
+      this.made = pendingPromise()
+      this.resolve = takeResolve()
+    }
+    return this.made
   }
 
-  override adopt(other: Waiter<A, unknown>): boolean {
-    if (!(other instanceof PromiseWaiter) || other.made !== undefined) return false
-    other.made = this.promise
+  override get canLeave(): boolean {
+    return false
+  }
+
+  override shares(work: Promising<A>): boolean {
+    if (this.made !== undefined) return false
+    this.made = work.promise()
     return true
   }
 
   protected answer(exit: Exit.Exit<A, unknown>): void {
-    const outcome = exit._tag === "Success" ? exit.value : Promise.reject(Cause.squash(exit.cause))
+    const outcome = outcomeOf(exit)
     if (this.resolve !== undefined) this.resolve(outcome)
     // `A` includes `undefined` when that is the outcome.
     else this.made = outcome === undefined ? (DONE as Promise<A>) : Promise.resolve(outcome)
-  }
-
-  private pending(): Promise<A> {
-    return new Promise((resolve) => {
-      this.resolve = resolve
-    })
   }
 }
 
 /** The calls that one signal can abort. It has one listener for them all, as adding each would cost more than the last. */
 const listeners = new WeakMap<
   AbortSignal,
-  { readonly callers: Set<AbortableWaiter<never>>; readonly abort: () => void }
+  { readonly waiters: Set<AbortableWaiter<never>>; readonly abort: () => void }
 >()
 
 class AbortableWaiter<A> extends Waiter<A, unknown> {
@@ -63,11 +72,14 @@ class AbortableWaiter<A> extends Waiter<A, unknown> {
     super()
     let listener = listeners.get(signal)
     if (listener === undefined) {
-      const callers = new Set<AbortableWaiter<never>>()
-      listeners.set(signal, (listener = { callers, abort: () => callers.forEach((caller) => caller.abort()) }))
+      const waiters = new Set<AbortableWaiter<never>>()
+      listeners.set(
+        signal,
+        (listener = { waiters, abort: () => transition(() => waiters.forEach((waiter) => waiter.abort())) })
+      )
       signal.addEventListener("abort", listener.abort)
     }
-    listener.callers.add(this)
+    listener.waiters.add(this)
   }
 
   abort(): void {
@@ -84,8 +96,8 @@ class AbortableWaiter<A> extends Waiter<A, unknown> {
 
   private stopListening(): void {
     const listener = listeners.get(this.signal)
-    listener?.callers.delete(this)
-    if (listener?.callers.size !== 0) return
+    listener?.waiters.delete(this)
+    if (listener?.waiters.size !== 0) return
     listeners.delete(this.signal)
     this.signal.removeEventListener("abort", listener.abort)
   }
@@ -100,10 +112,10 @@ const abortably = <I, A>(join: JoinWith<I, A>, input: I, signal: AbortSignal): P
     if (typeof signal.addEventListener !== "function")
       throw invalid("A call", "signal", "something else", "an AbortSignal")
     if (signal.aborted) return reject(signal.reason)
-    const caller = new AbortableWaiter(signal, resolve, reject)
-    join(caller, input)
-    // User code that ran during the join may have aborted it, before it had a seat to leave.
-    if (signal.aborted) caller.leave()
+    const waiter = new AbortableWaiter(signal, resolve, reject)
+    join(waiter, input)
+    // User code that ran during the join may have aborted it, before it had anything to leave.
+    if (signal.aborted) waiter.leave()
   })
 
 /** A method for Promise code, which joins some work. When its signal aborts, the caller leaves and rejects with the reason. */
@@ -112,9 +124,9 @@ export const method =
   (input: I, options?: CallOptions | number): Promise<A> => {
     const signal = signalOf(options)
     if (signal !== undefined) return abortably(join, input, signal)
-    const caller = new PromiseWaiter<A>()
-    join(caller, input)
-    return caller.promise
+    const waiter = new PromiseWaiter<A>()
+    join(waiter, input)
+    return waiter.promise
   }
 
 /** One call of a `method` that has no input. */
@@ -122,16 +134,16 @@ export const promiseOf = <A>(join: Join<A, unknown>, options?: CallOptions | num
   method<void, A>(join)(undefined, options)
 
 /** Settles the caller with the fiber's exit, and interrupts the fiber if the caller leaves. */
-export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, caller: Waiter<A, unknown>): void => {
-  caller.waitingOn = { release: () => fiber.interruptUnsafe() }
+export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, waiter: Waiter<A, unknown>): void => {
+  waiter.waitingOn = { release: () => fiber.interruptUnsafe() }
   fiber.addObserver((exit) => {
-    if (caller.waitingOn !== undefined) caller.settle(exit)
+    if (waiter.waitingOn !== undefined) waiter.settle(exit)
   })
 }
 
 /** Runs an effect for Promise code, up to its first wait before returning. The signal interrupts it. */
 export const runPromise = <A, E>(effect: Effect.Effect<A, E>, options?: CallOptions | number): Promise<A> =>
-  promiseOf((caller) => joinFiber(promiseHost.fork(effect), caller), options)
+  promiseOf((waiter) => joinFiber(promiseHost.fork(effect), waiter), options)
 
 /** Gives user code its signal. That is made when it is first read, as it costs more than all else in a small batch. */
 export class Abortable {
@@ -147,21 +159,32 @@ export class Abortable {
 }
 
 /** Calls a plain or async function. What it throws is a typed failure, and an interruption aborts its signal. */
+export const awaiting =
+  <A>(call: () => A | PromiseLike<A>, abortable?: Abortable, running?: Running): Work<A, unknown> =>
+  (done: Done<A, unknown>) => {
+    if (abortable && running) running.onInterrupt = () => Abortable.abort(abortable, running.stoppedBy)
+    let result: A | PromiseLike<A>
+    try {
+      result = call()
+      if (Predicate.isPromiseLike(result)) {
+        return void Promise.resolve(result).then(
+          (value) => done(Exit.succeed(value)),
+          (error: unknown) => done(Exit.fail(error))
+        )
+      }
+    } catch (error) {
+      return done(Exit.fail(error))
+    }
+    done(Exit.succeed(result))
+  }
+
+/** `awaiting`, for a fiber. */
 export const attempt = <A>(
   call: () => A | PromiseLike<A>,
   abortable?: Abortable,
   running?: Running
 ): Effect.Effect<A, unknown> =>
   Effect.callback<A, unknown>((resume) => {
-    try {
-      const result = call()
-      if (!Predicate.isPromiseLike(result)) return resume(Effect.succeed(result))
-      result.then(
-        (value) => resume(Effect.succeed(value)),
-        (error: unknown) => resume(Effect.fail(error))
-      )
-    } catch (error) {
-      return resume(Effect.fail(error))
-    }
+    follow(awaiting(call), resume)
     return abortable && Effect.sync(() => Abortable.abort(abortable, running?.stoppedBy))
   })

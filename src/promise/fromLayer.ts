@@ -1,9 +1,12 @@
+import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Layer from "effect/Layer"
+import * as Exit from "effect/Exit"
+import * as Layer from "effect/Layer"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import type * as EffectBatcher from "../Batcher.ts"
 import { Engine } from "../internal/batching/engine.ts"
+import { Relay } from "../internal/runtime/waiter.ts"
 import { closed } from "../internal/support/errors.ts"
 import { coreOf } from "../internal/support/cores.ts"
 import { LoaderCore } from "../internal/loading/core.ts"
@@ -26,14 +29,25 @@ export interface App<R> extends Closeable {
 
 const LABEL = "fromLayer"
 
-/** Serves a Layer to plain TypeScript. It is built on first use, and a failure to build rejects that use. */
+/** Serves a Layer to plain TypeScript. It is built on first use; a failure rejects that use, and the next builds again. */
 export const fromLayer = <R, E>(layer: Layer.Layer<R, E>): App<R> => {
-  const runtime = ManagedRuntime.make(layer)
+  let runtime: ManagedRuntime.ManagedRuntime<R, E> | undefined
   let isClosed = false
+  const build = () => {
+    const forget = Effect.sync(() => void (runtime === made && (runtime = undefined)))
+    const made: ManagedRuntime.ManagedRuntime<R, E> = ManagedRuntime.make(Layer.tapCause(layer, () => forget))
+    return made
+  }
   const runPromise: App<R>["runPromise"] = (effect, options) =>
-    isClosed
-      ? Promise.reject(closed(LABEL))
-      : promiseOf((caller) => joinFiber(runtime.runFork(effect), caller), options)
+    promiseOf((waiter) => {
+      if (isClosed) return waiter.settle(Exit.fail(closed(LABEL)))
+      const relay = new Relay<Effect.Success<typeof effect>, unknown>(waiter, (exit) =>
+        waiter.settle(
+          isClosed && Exit.isFailure(exit) && Cause.hasInterruptsOnly(exit.cause) ? Exit.fail(closed(LABEL)) : exit
+        )
+      )
+      joinFiber((runtime ??= build()).runFork(effect), relay)
+    }, options)
   const loader = <K, V>(service: object) =>
     loaderFace(coreOf(LABEL, "loader", service, LoaderCore<K, V, unknown>, "a Loader"))
   const batcher = <I, A>(service: object) =>
@@ -47,7 +61,7 @@ export const fromLayer = <R, E>(layer: Layer.Layer<R, E>): App<R> => {
     () =>
       Effect.suspend(() => {
         isClosed = true
-        return runtime.disposeEffect
+        return runtime?.disposeEffect ?? Effect.void
       })
   )
 }

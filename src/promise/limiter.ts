@@ -1,22 +1,74 @@
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { aWeight, endTurn, limiterRules, requestTurn } from "../internal/limiting/call.ts"
+import { LimiterCore } from "../internal/limiting/core.ts"
+import { DEFAULT_TIMEOUT } from "../internal/limiting/rules.ts"
+import { captureContext } from "../internal/runtime/asyncContext.ts"
+import { Execution, startOnStack } from "../internal/runtime/execution.ts"
+import type { Waiter } from "../internal/runtime/waiter.ts"
 import { withCore } from "../internal/support/cores.ts"
-import { limited, makeLimiter } from "../internal/limiting/call.ts"
+import { labelOf } from "../internal/support/errors.ts"
+import { check, checkValue, table } from "../internal/support/options.ts"
 import type { Options } from "../Limiter.ts"
-import { Abortable, attempt, promiseHost, runPromise } from "./bridge.ts"
+import { Abortable, awaiting, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
-import type { Closeable, Limiter } from "./types.ts"
+import { hostFor } from "./host.ts"
+import { observerRules, type Observers } from "./observers.ts"
+import type { Closeable, Limiter, RunContext } from "./types.ts"
+
+export { adaptive, type AdaptiveOptions } from "../internal/limiting/adaptive.ts"
+export type { Adaptive } from "../internal/limiting/controller.ts"
+export { parseRetryAfter } from "../internal/limiting/retryAfterHeader.ts"
+
+const limiterOptions = table({ ...limiterRules, ...observerRules })
+
+/** Calls the task in a turn, and in its caller's async context. */
+const join = <A>(
+  limiter: LimiterCore,
+  task: (context: RunContext) => A | PromiseLike<A>,
+  weight: number,
+  waiter: Waiter<A, unknown>
+): void => {
+  const { host, label, timeout } = limiter
+  try {
+    checkValue(label, "weight", aWeight, weight)
+  } catch (defect) {
+    return waiter.settle(Exit.die(defect))
+  }
+  const caller = captureContext()
+  let stop: (() => void) | undefined
+  const waitable = (waiter.waitingOn = { release: () => stop?.() })
+  const answer = (exit: Exit.Exit<A, unknown>) => waiter.waitingOn === waitable && waiter.settle(exit)
+  startOnStack(host, () => {
+    if (waiter.waitingOn !== waitable) return
+    const stopWaiting = requestTurn(limiter, weight, (turn) => {
+      if (turn._tag === "Failure") return answer(Exit.failCause(turn.cause))
+      const end = (exit: Exit.Exit<A, unknown>) => (endTurn(limiter, turn.value, exit), answer(exit))
+      const execution = new Execution<A, unknown>(host, label, timeout, end, caller)
+      const context = new Abortable()
+      stop = () => execution.stop()
+      execution.start(() => awaiting(() => task(context), context, execution))
+    })
+    stop ??= stopWaiting
+  })
+}
+
+/** The Promise face of a limiter. */
+const limiterFace = (limiter: LimiterCore): Limiter & Closeable => {
+  const face = withCore<Limiter>(limiter, {
+    run: (task, options) => {
+      const weight = (typeof options === "object" ? options?.weight : undefined) ?? 1
+      return promiseOf((waiter) => join(limiter, task, weight, waiter), options)
+    },
+    setConcurrency: (concurrency) => limiter.setConcurrency(concurrency),
+    stats: () => limiter.stats
+  })
+  return closeable(face, () => Effect.sync(() => limiter.close()))
+}
 
 /** Limits how many calls run at once, how often they start, and how long they may wait and run. */
-export const createLimiter = (options: Options = {}): Limiter & Closeable => {
-  const turns = makeLimiter(promiseHost, options)
-  const face = withCore<Limiter>(turns, {
-    run: (task, callOptions) => {
-      const context = new Abortable()
-      const call = attempt(() => task(context), context)
-      return runPromise(limited(promiseHost, turns, call), callOptions)
-    },
-    setConcurrency: (concurrency) => turns.setConcurrency(concurrency),
-    stats: () => turns.stats
-  })
-  return closeable(face, () => Effect.sync(() => turns.close()))
+export const createLimiter = (options: Options & Observers = {}): Limiter & Closeable => {
+  const label = labelOf("Limiter", options?.name)
+  check(label, limiterOptions, options)
+  return limiterFace(new LimiterCore(hostFor(options), label, options, DEFAULT_TIMEOUT))
 }

@@ -13,7 +13,8 @@ import * as kinds from "../internal/loading/kinds.ts"
 import { check, ruleWhere, type Table } from "../internal/support/options.ts"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
-import { method, promiseHost, runPromise } from "./bridge.ts"
+import { method, runPromise } from "./bridge.ts"
+import { hostFor } from "./host.ts"
 import { closeable } from "./closeable.ts"
 import type {
   Closeable,
@@ -37,9 +38,9 @@ const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
 
 /** The Promise face of a loader, whoever built it. */
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
-  load: method((caller, key) => core.join(key, caller)),
-  loadMany: method((caller, keys) => gather(core, keys, caller, allOrFirstFailure)),
-  loadEach: method((caller, keys) => gather(core, keys, caller, eachSettled)),
+  load: method((waiter, key) => core.join(key, waiter)),
+  loadMany: method((waiter, keys) => gather(core, keys, waiter, allOrFirstFailure)),
+  loadEach: method((waiter, keys) => gather(core, keys, waiter, eachSettled)),
   prime: (key, value, options) => runPromise(core.prime(key, value), options),
   complete: (key, answer) => core.complete(key, isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)),
   invalidate: (key, options) => runPromise(core.invalidate(key), options),
@@ -74,7 +75,14 @@ const create = <K, V, Timed, Encoded>(
   check(label, rules, options)
   const kind = makeKind()
   const callbacks = promiseCallbacks(label, options, kind.run(label))
-  const core = buildLoader(promiseHost, label, options, kind, callbacks, options.cache && storeOf(options.cache.store))
+  const core = buildLoader(
+    hostFor(options),
+    label,
+    options,
+    kind,
+    callbacks,
+    options.cache && storeOf(options.cache.store)
+  )
   return closeable(loaderFace(core), () => core.close())
 }
 

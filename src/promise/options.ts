@@ -1,22 +1,39 @@
 /** Turns the options of Promise code (`run`, `retry`, `limiter` and the hooks) into the engine's form. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import type * as EffectBatcher from "../Batcher.ts"
-import { type Call, Failed } from "../internal/batching/answers.ts"
-import type { RetryPolicy } from "../internal/batching/recovery.ts"
-import { batchRules, type Run, type Callbacks } from "../internal/batching/settings.ts"
+import { Failed, Promised, type Slot } from "../internal/batching/answers.ts"
+import type { Call } from "../internal/batching/kinds.ts"
+import { type RetryPolicy, verdictOf } from "../internal/batching/recovery.ts"
+import { batchRules, type Callbacks, type Run } from "../internal/batching/settings.ts"
+import { LimiterCore } from "../internal/limiting/core.ts"
+import { chain } from "../internal/runtime/work.ts"
 import { backoff } from "../internal/support/backoff.ts"
 import { coreOf } from "../internal/support/cores.ts"
-import { aCount, aDuration, aFunction, millisOr, nested, ruleWhere, table } from "../internal/support/options.ts"
-import { LimiterCore } from "../internal/limiting/core.ts"
-import { Abortable, attempt } from "./bridge.ts"
+import {
+  aCountOrZero,
+  aDuration,
+  aFunction,
+  invalidResult,
+  millisOf,
+  millisOr,
+  nested,
+  ruleWhere,
+  table
+} from "../internal/support/options.ts"
+import { Abortable, awaiting } from "./bridge.ts"
+import { observerRules } from "./observers.ts"
 import type { Batch, BatcherOptions, RetryOptions, Tuning } from "./types.ts"
 
 export const aRetry = nested(
   table({
-    times: ruleWhere("a whole number from 0, or Infinity", (value) => value === 0 || aCount.accepts(value)),
-    delay: aDuration,
+    times: aCountOrZero,
+    delay: ruleWhere(
+      `${aDuration.takes}, or a function`,
+      (value) => aFunction.accepts(value) || aDuration.accepts(value)
+    ),
     maxDelay: aDuration,
     when: aFunction
   })
@@ -25,7 +42,8 @@ export const aRetry = nested(
 export const promiseBatchRules = {
   ...batchRules,
   retry: aRetry,
-  limiter: ruleWhere("a limiter from createLimiter", Predicate.isObject)
+  limiter: ruleWhere("a limiter from createLimiter", Predicate.isObject),
+  ...observerRules
 }
 
 class BatchContext extends Abortable implements Batch {
@@ -45,7 +63,7 @@ export const callOf =
   <In, Out>(run: (input: In, batch: Batch) => Out | PromiseLike<Out>): Call<In, Out, unknown> =>
   (input, batch, running) => {
     const context = new BatchContext(batch)
-    return attempt(() => run(input, context), context, running)
+    return awaiting(() => run(input, context), context, running)
   }
 
 /** An `Error` of any realm: test runners and `vm` contexts have their own, and Node's modules throw the main one. */
@@ -56,29 +74,52 @@ export const isError = (value: unknown): value is Error =>
     !(value instanceof Object) &&
     {}.toString.call(value) === "[object Error]")
 
-/** An `Error` in a slot fails that item alone. */
-export const toSlot = <A>(answer: A | Error): A | Failed<Error> =>
-  isError(answer) ? new Failed(Cause.fail(answer)) : answer
+const exitOfAnswer = <A>(answer: A | Error): Exit.Exit<A, unknown> =>
+  isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)
+
+/** An `Error` in a slot fails that item alone, and a promise answers it when it settles. */
+export const toSlot = <A>(answer: A | Error | PromiseLike<A | Error>): Slot<A, unknown> => {
+  if (typeof answer !== "object") return answer
+  if (isError(answer)) return new Failed(Cause.fail(answer))
+  // A promise is watched at once, so that its rejection is handled even if nobody waits for its item any more.
+  return Predicate.isPromiseLike(answer)
+    ? new Promised(Promise.resolve(answer).then(exitOfAnswer<A>, Exit.fail))
+    : answer
+}
 
 /** A `run` that answers by position. What is not an array passes through, for the engine to refuse. */
 export const positionalRun = <I, A>(run: BatcherOptions<I, A>["run"]): Run<I, A, unknown> => {
   const call = callOf(run)
   return (items, batch, running) =>
-    Effect.map(call(items, batch, running), (answers) =>
+    chain(call(items, batch, running), (answers) =>
       // The engine checks the shape of every answer.
-      Array.isArray(answers) ? answers.map(toSlot<A>) : (answers as ReadonlyArray<A>)
+      Exit.succeed(Array.isArray(answers) ? answers.map(toSlot<A>) : (answers as ReadonlyArray<A>))
     )
 }
 
-export const retryPolicy = ({ delay, maxDelay, times = 3, when }: RetryOptions): RetryPolicy<unknown> =>
+const DEFAULT_MAX_DELAY = 30_000
+
+/** Milliseconds before the retry that follows this attempt. */
+const delayOf = (label: string, { delay, maxDelay }: RetryOptions, attempt: number, error: unknown): number => {
+  if (typeof delay !== "function") {
+    const first = millisOr(delay, 100)
+    return backoff(first, millisOr(maxDelay, Math.max(first, DEFAULT_MAX_DELAY)), attempt) * (1 - Math.random() / 2)
+  }
+  const answer = delay(attempt, error)
+  const millis = millisOf(answer)
+  if (!(millis >= 0)) throw invalidResult(label, "retry.delay", answer, aDuration.takes)
+  return Math.min(millis, millisOr(maxDelay, Infinity))
+}
+
+export const retryPolicy = (label: string, options: RetryOptions): RetryPolicy<unknown> =>
   Effect.sync(() => {
+    const { times = 3, when } = options
     let retries = 0
     return (_now, error) =>
-      Effect.sync(() => {
-        if (retries >= times || (when !== undefined && !when(error))) return undefined
-        const longest = backoff(millisOr(delay, 100), millisOr(maxDelay, 30_000), ++retries)
-        return longest * (1 - Math.random() / 2)
-      })
+      Effect.map(
+        Effect.suspend(() => verdictOf(retries < times && (when === undefined || when(error)))),
+        (goesAgain) => (goesAgain ? delayOf(label, options, ++retries, error) : undefined)
+      )
   })
 
 /** `options` must have passed `promiseBatchRules`. */
@@ -88,8 +129,8 @@ export const promiseCallbacks = <I, A>(
   run: Run<I, A, unknown>
 ): Callbacks<I, A, unknown> => ({
   run,
-  turns: limiter && coreOf(label, "limiter", limiter, LimiterCore, "a limiter"),
-  retry: retry && retryPolicy(retry),
-  onError: onError && ((cause, items) => attempt(() => onError(Cause.squash(cause), items))),
-  onEvent: onEvent && ((event) => attempt(() => onEvent(event)))
+  limiter: limiter && coreOf(label, "limiter", limiter, LimiterCore, "a limiter"),
+  retry: retry && retryPolicy(label, retry),
+  onError: onError && ((cause, items) => awaiting(() => onError(Cause.squash(cause), items))),
+  onEvent: onEvent && ((event) => awaiting(() => onEvent(event)))
 })

@@ -5,7 +5,8 @@ import type * as DurableQueue from "../DurableQueue.ts"
 import { QueueCore } from "../internal/queue/core.ts"
 import { memoryStore } from "../internal/queue/memory.ts"
 import type { Handlers } from "../internal/queue/runner.ts"
-import { Abortable, attempt, method, promiseHost, runPromise } from "./bridge.ts"
+import { Abortable, attempt, method, runPromise } from "./bridge.ts"
+import { promiseHost } from "./host.ts"
 import { closeable } from "./closeable.ts"
 import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
 import type { Closeable } from "./types.ts"
@@ -60,8 +61,8 @@ export const createQueue = <A>(options: QueueOptions<A>): Queue<A> & Closeable =
   const core = new QueueCore<A>(promiseHost, without("store", options), options?.store)
   return closeable<Queue<A>>(
     {
-      offer: method((caller, item) => core.offers.one(item, caller)),
-      offerAll: method((caller, items) => core.offers.all(items, caller)),
+      offer: method((waiter, item) => core.offers.one(item, waiter)),
+      offerAll: method((waiter, items) => core.offers.all(items, waiter)),
       consume: (consuming) => {
         const started = core.consume(promiseHost, consuming, handlersOf(consuming))
         if (started._tag === "Failure") throw Cause.squash(started.cause)

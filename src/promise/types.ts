@@ -8,6 +8,7 @@ import type { InferredAs } from "../internal/support/inference.ts"
 import type * as EffectLimiter from "../Limiter.ts"
 import type * as EffectLoader from "../Loader.ts"
 import type { NeverEmpty, Window } from "../Window.ts"
+import type { Observers } from "./observers.ts"
 
 /** The last argument of a call. */
 export interface CallOptions {
@@ -28,16 +29,16 @@ export interface Batch extends EffectBatcher.Batch, RunContext {}
 export interface RetryOptions {
   /** How many times an item may go again. 3 by default. */
   readonly times?: number | undefined
-  /** The longest that the first delay may be. 100 ms by default. */
-  readonly delay?: Duration.Input | undefined
-  /** The longest that any delay may be. 30 seconds by default. */
+  /** The longest that the first delay may be, 100 ms by default; or the exact delay after each failed attempt, from 1. */
+  readonly delay?: Duration.Input | ((attempt: number, error: unknown) => Duration.Input) | undefined
+  /** The longest that any delay may be. By default 30 seconds, or `delay` if that is longer; none for a function. */
   readonly maxDelay?: Duration.Input | undefined
   /** Which errors are worth a retry. All by default. */
   readonly when?: ((error: unknown) => boolean) | undefined
 }
 
 /** All options of a batcher but `run`. */
-export interface Tuning<I> extends EffectBatcher.CommonOptions<I, unknown> {
+export interface Tuning<I> extends EffectBatcher.CommonOptions<I, unknown>, Observers {
   /** When a batch that is not full leaves. `Window.tick` by default; a duration means `Window.fixed`. */
   readonly window?: Window | Duration.Input | undefined
   /** Limits that are shared with others. It stands in for `concurrency`, `rate`, `gap`, `timeout` and `maxWait`. */
@@ -131,7 +132,7 @@ export interface RowLoaderOptions<K, Row, C> extends LoaderTuning<K, C> {
 }
 
 /** The options of `createDedupe`. */
-export interface DedupeOptions<I, A> extends Omit<EffectDedupe.Options<I, A, never, never>, "run"> {
+export interface DedupeOptions<I, A> extends Omit<EffectDedupe.Options<I, A, never, never>, "run">, Observers {
   /** The work to share. */
   readonly run: (input: I, context: RunContext) => A | PromiseLike<A>
 }
@@ -185,7 +186,7 @@ export interface Batcher<I, A> {
   /** Fails all that waits or runs with `Cancelled`. It stays usable. */
   readonly clear: () => void
   /** Changes how many batches may run at once; with a shared `limiter`, for all who share it. */
-  readonly setConcurrency: (concurrency: number) => void
+  readonly setConcurrency: { set(concurrency: number | EffectLimiter.Adaptive): void }["set"]
   /** The counts at this moment. */
   readonly stats: () => EffectBatcher.Stats
 }
@@ -207,9 +208,12 @@ export interface Dedupe<I, A> {
 /** Limits for any functions. Pass one as the `limiter` option to make several batchers and loaders share them. */
 export interface Limiter {
   /** Calls the function when its turn comes, first come first served. */
-  readonly run: <A>(task: (context: RunContext) => A | PromiseLike<A>, options?: CallOptions | number) => Promise<A>
-  /** Changes how many calls may run at once. Lowering it aborts nothing. */
-  readonly setConcurrency: (concurrency: number) => void
+  readonly run: <A>(
+    task: (context: RunContext) => A | PromiseLike<A>,
+    options?: (CallOptions & EffectLimiter.RunOptions) | number
+  ) => Promise<A>
+  /** Changes how many calls may run at once. Lowering it aborts nothing, and 0 pauses the limiter. */
+  readonly setConcurrency: { set(concurrency: number | EffectLimiter.Adaptive): void }["set"]
   /** The counts at this moment. */
   readonly stats: () => EffectLimiter.Stats
 }

@@ -131,7 +131,7 @@ describe("limits", () => {
       expect(db.calls).toHaveLength(3)
       yield* db.release(2)
       expect(db.calls).toHaveLength(4)
-      expect((yield* outcome(sink.setConcurrency(0))).defect.option).toBe("concurrency")
+      expect((yield* outcome(sink.setConcurrency(-1))).defect.option).toBe("concurrency")
     })
   )
 

@@ -11,7 +11,8 @@ import type { Join } from "../../internal/runtime/waiter.ts"
 import { typedFailure } from "../../internal/support/errors.ts"
 import type { Running } from "../../internal/runtime/execution.ts"
 import { getOrCreate } from "../../internal/support/getOrCreate.ts"
-import { attempt, PromiseWaiter, promiseHost } from "../../promise/bridge.ts"
+import { attempt, PromiseWaiter } from "../../promise/bridge.ts"
+import { promiseHost } from "../../promise/host.ts"
 import { LoaderError, SilentAbortError, TimeoutError } from "./errors.ts"
 
 export const runTimeout = (label: string, millis: number) => new TimeoutError(millis, `${label}: a run (timeoutMs)`)
@@ -35,6 +36,11 @@ const translate = (label: string, error: BatchError): LoaderError =>
 class TranslatingWaiter<A> extends PromiseWaiter<A> {
   constructor(private readonly label: string) {
     super()
+  }
+
+  /** The work's own promise would reject with the engine's errors. */
+  override shares(): boolean {
+    return false
   }
 
   protected override answer(exit: Exit.Exit<A, unknown>): void {

@@ -1,8 +1,12 @@
 /** The engine behind a `BatchAggregator` or a `BatchLoader`. */
+import * as Exit from "effect/Exit"
 import { identity } from "effect/Function"
 import type { Event } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import type { Batch, Entry } from "../../internal/batching/batch.ts"
+import type { Batch } from "../../internal/batching/batch.ts"
+import type { Entry } from "../../internal/batching/entry.ts"
+import type { Turn } from "../../internal/limiting/core.ts"
+import { deliver } from "../../internal/runtime/outbox.ts"
 import { Engine } from "../../internal/batching/engine.ts"
 import { type Run, type Settings, settingsOf } from "../../internal/batching/settings.ts"
 import { type Link, List } from "../../internal/support/list.ts"
@@ -26,22 +30,31 @@ class ReportingEngine<T, R> extends Engine<T, R, never> {
     private readonly concurrency: number,
     private readonly metrics: IBatchAggregatorMetrics
   ) {
-    super({ ...settings, onEvent: (event) => this.reportEvent(event) })
+    super({ ...settings, onEvent: (event) => Exit.succeed(this.reportEvent(event)) })
   }
 
   override accept(entry: Entry<T, R, never>): void {
     super.accept(entry)
     if (entry.batch?.size === 1) this.unannounced.push({ prev: undefined, next: undefined, batch: entry.batch })
-    report(this.label, () => this.metrics.loadBatchItem?.())
+    deliver(() => report(this.label, () => this.metrics.loadBatchItem?.()))
   }
 
   override dispatch(): void {
     super.dispatch()
+    deliver(() => this.reportWaiting())
+  }
+
+  override begin(turn: Turn): void {
+    super.begin(turn)
+    deliver(() => this.reportWaiting())
+  }
+
+  private reportWaiting(): void {
     const { announced, unannounced } = this
     while (announced.first !== undefined && announced.first.batch.state !== "due") announced.shift()
     for (let unsent = unannounced.first; unsent !== undefined; unsent = unannounced.first) {
       const { state } = unsent.batch
-      // While a turn is free, a due batch is about to start, and that will dispatch again.
+      // While a turn is free, a due batch is about to start, and that will report again.
       if (state === "open" || (state === "due" && this.stats.running < this.concurrency)) return
       unannounced.remove(unsent)
       if (state !== "due") continue

@@ -9,7 +9,7 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as Scheduler from "effect/Scheduler"
 import { Host } from "../../internal/runtime/host.ts"
-import { promiseHost } from "../../promise/bridge.ts"
+import { promiseHost } from "../../promise/host.ts"
 
 /** A timer that is set for longer fires at once. */
 const LONGEST_TIMER = 2 ** 31 - 1

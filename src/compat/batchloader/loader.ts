@@ -1,7 +1,7 @@
 import * as Exit from "effect/Exit"
 import type { BatchError } from "../../Errors.ts"
 import type { Engine } from "../../internal/batching/engine.ts"
-import type { Waiter } from "../../internal/runtime/waiter.ts"
+import { Callback, type Waiter } from "../../internal/runtime/waiter.ts"
 import { cleared } from "../../internal/support/errors.ts"
 import { Flight, Flights } from "../../internal/deduping/flights.ts"
 import { idOf, type KeyId } from "../../internal/support/key.ts"
@@ -17,20 +17,21 @@ const LABEL = "BatchLoader"
 const idFor = (key: Key): KeyId => idOf(LABEL, comparable(key))
 
 /** A flight that answers its callers once its value is in the cache. */
-class StoringFlight<R> extends Flight<R, never> {
+class StoringFlight<K, R> extends Flight<K, R, never> {
   constructor(
-    flights: Flights<R, never>,
+    flights: Flights<K, R, never>,
     id: KeyId,
+    query: K,
     private readonly store: (value: R) => Promise<void>
   ) {
-    super(flights, id)
+    super(flights, id, query, undefined)
   }
 
-  protected override answer(exit: Exit.Exit<R, BatchError>): void {
+  override settle(exit: Exit.Exit<R, BatchError>): void {
     if (exit._tag === "Failure") return this.deliver(exit)
     // A slot may hold a promise, and the cache gets its value.
     Promise.resolve(exit.value)
-      .then((value) => (this.state === "current" ? this.store(value) : undefined))
+      .then((value) => (this.isCurrent ? this.store(value) : undefined))
       .then(
         () => this.deliver(exit),
         (error: unknown) => this.deliver(Exit.die(error))
@@ -40,7 +41,7 @@ class StoringFlight<R> extends Flight<R, never> {
 
 /** Gives the values of queries: from a load that is under way, from the cache, or from a batch. */
 export class BatchLoader<K, R> {
-  readonly #flights = new Flights<R, never>(LABEL)
+  readonly #flights = new Flights<K, R, never>(LABEL)
   readonly #engine: Engine<K, R, never>
   readonly #getKey: (query: K) => Key
   readonly #cache: GuardedCache<R> | undefined
@@ -100,15 +101,17 @@ export class BatchLoader<K, R> {
     const cache = this.#cache
     const id = idFor(key)
     const shared = flights.get(id)
-    if (shared !== undefined) return flights.board(shared, caller)
-    if (cache === undefined) return this.#engine.join(query, flights.open(new Flight(flights, id), caller))
-    const flight = flights.open(new StoringFlight(flights, id, (value) => cache.set(id, key, value)), caller)
+    if (shared !== undefined) return flights.join(shared, caller)
+    if (cache === undefined) return this.#engine.submit(flights.open(new Flight(flights, id, query, undefined), caller))
+    const flight = flights
+      .open(new StoringFlight(flights, id, query, (value) => cache.set(id, key, value)), caller)
+      .markSent()
     cache.get(id, key).then(
       (cached) => {
         if (cached !== undefined) flight.deliver(Exit.succeed(cached))
-        else if (flight.state === "current") this.#engine.join(query, flight)
+        else if (flight.isCurrent) this.#engine.submit(flight)
         // It was reset while it read. Starting over keeps a batch from holding the key twice.
-        else if (flight.state === "outdated") this.#join(query, key, flight)
+        else if (flight.state !== "over") this.#join(query, key, new Callback((exit) => flight.deliver(exit)))
       },
       (error: unknown) => flight.deliver(Exit.die(error))
     )

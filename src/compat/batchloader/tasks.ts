@@ -3,9 +3,11 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
+import { captureContext } from "../../internal/runtime/asyncContext.ts"
 import { Execution } from "../../internal/runtime/execution.ts"
 import type { Cancel, Host } from "../../internal/runtime/host.ts"
-import { Turn, LimiterCore } from "../../internal/limiting/core.ts"
+import { requestTurn } from "../../internal/limiting/call.ts"
+import { LimiterCore } from "../../internal/limiting/core.ts"
 import { attempt, PromiseWaiter } from "../../promise/bridge.ts"
 import { cleared, report, runTimeout, waitTimeout } from "./calls.ts"
 import { AbortError, LoaderError } from "./errors.ts"
@@ -23,6 +25,8 @@ class Task<D> {
   runnedAt: number | null = null
   /** All that user code sees of it. */
   readonly view: ITask<D>
+  /** Its runner is called in the async context of whoever began it, not of the task whose turn it gets. */
+  readonly context = captureContext()
   readonly controller = new AbortController()
   /** Its promise is made only for one who waits, so a rejection that nobody asked for does not end the process. */
   waiter: PromiseWaiter<void> | undefined = undefined
@@ -58,7 +62,7 @@ export class Tasks<D> {
   private readonly unfinished = new Map<string, Task<D>>()
   private readonly byView = new WeakMap<ITask<D>, Task<D>>()
   private gathering: Task<D> | undefined = undefined
-  private turns: LimiterCore | undefined = undefined
+  private limiter: LimiterCore | undefined = undefined
   private running = 0
 
   constructor(
@@ -126,24 +130,30 @@ export class Tasks<D> {
   private send(task: Task<D>): void {
     const { host, limits } = this
     if (limits === undefined) return this.start(task)
-    // A line that was emptied by aborts admits nobody until the next microtask. A new one does so at once.
-    const turns = (this.turns =
-      this.turns?.stats.idle === false ? this.turns : new LimiterCore(host, LABEL, limits, undefined))
-    const turn = new Turn(() => this.start(task), constVoid)
-    task.giveUpTurn = () => turns.end(turn)
-    turns.request(turn)
-    if (turn.state !== "waiting") return
-    task.stop = host.after(limits.maxWait, () => this.cutShort(task, waitTimeout(LABEL, limits.maxWait)))
-    report(LABEL, () => this.metrics?.waitTask?.(turns.stats.waiting))
+    const limiter = (this.limiter ??= new LimiterCore(host, LABEL, limits, undefined))
+    const stopWaiting = requestTurn(limiter, 1, (turn) => {
+      if (turn._tag === "Failure") return this.cutShort(task, waitTimeout(LABEL, limits.maxWait))
+      task.giveUpTurn = () => limiter.end(turn.value, "success")
+      this.start(task)
+    })
+    if (task.status !== "pending") return
+    task.stop = stopWaiting
+    report(LABEL, () => this.metrics?.waitTask?.(limiter.stats.waiting))
   }
 
   private start(task: Task<D>): void {
     const { timeoutMs } = this.options
-    const execution = new Execution<unknown, unknown>(this.host, LABEL, timeoutMs, (exit) => {
-      if (task.status !== "runned") return
-      if (execution.stoppedBy === undefined) this.finish(task, Exit.asVoid(exit), false)
-      else this.cutShort(task, runTimeout(LABEL, timeoutMs))
-    })
+    const execution = new Execution<unknown, unknown>(
+      this.host,
+      LABEL,
+      timeoutMs,
+      (exit) => {
+        if (task.status !== "runned") return
+        if (execution.stoppedBy === undefined) this.finish(task, Exit.asVoid(exit), false)
+        else this.cutShort(task, runTimeout(LABEL, timeoutMs))
+      },
+      task.context
+    )
     task.stop()
     task.stop = () => execution.stop()
     task.status = "runned"

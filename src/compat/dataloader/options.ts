@@ -1,8 +1,8 @@
 /** dataloader's arguments: misuse is a `TypeError` in the same cases, and options that it does not know are ignored. */
 import { identity } from "effect/Function"
 import { labelOf } from "../../internal/support/errors.ts"
-import { check, table } from "../../internal/support/options.ts"
-import { limitRules } from "../../internal/limiting/core.ts"
+import { aCount, aPositiveDuration, check, table } from "../../internal/support/options.ts"
+import { aCallRate } from "../../internal/limiting/rules.ts"
 import type { Tuning } from "../../promise/types.ts"
 import { aRetry } from "../../promise/options.ts"
 import type DataLoader from "../dataloader.ts"
@@ -67,8 +67,7 @@ const cacheMapOf = <K, V, C>({ cache, cacheMap }: DataLoader.Options<K, V, C>): 
   return cacheMap
 }
 
-const { concurrency, rate, timeout } = limitRules
-const limitOptions = table({ concurrency, rate, timeout, retry: aRetry })
+const limitOptions = table({ concurrency: aCount, rate: aCallRate, timeout: aPositiveDuration, retry: aRetry })
 
 export const checkedOptions = <K, V, C>(
   batchLoadFn: DataLoader.BatchLoadFn<K, V>,

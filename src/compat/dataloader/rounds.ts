@@ -1,13 +1,13 @@
 /** dataloader's sense of "the current batch", in front of the engine. */
 import * as Cause from "effect/Cause"
-import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { Engine } from "../../internal/batching/engine.ts"
 import { settingsOf } from "../../internal/batching/settings.ts"
 import { makeWindow } from "../../internal/batching/window.ts"
-import { Waiter, type Waitable } from "../../internal/runtime/waiter.ts"
+import { Entry } from "../../internal/batching/entry.ts"
+import type { Done } from "../../internal/runtime/work.ts"
 import { LimiterCore } from "../../internal/limiting/core.ts"
-import { promiseHost } from "../../promise/bridge.ts"
+import { hostFor, promiseHost } from "../../promise/host.ts"
 import { retryPolicy } from "../../promise/options.ts"
 import { isArrayLike, misuse, type Settings } from "./options.ts"
 
@@ -17,25 +17,27 @@ interface Owner<K> {
 
 type Batching<K, V> = Omit<Settings<K, V, never>, "cacheKeyFn" | "cacheMap">
 
-class Load<K, V> extends Waiter<V | Error, unknown> {
-  override waitingOn: Waitable | undefined = undefined
-
+class Load<K, V> extends Entry<K, V | Error, unknown> {
   constructor(
     private readonly round: Round<K, V>,
-    readonly key: K,
+    key: K,
     private readonly resolve: (value: V) => void,
     private readonly reject: (error: unknown) => void
   ) {
-    super()
+    super(key, undefined)
+  }
+
+  override get isPushed(): boolean {
+    return false
   }
 
   /** An `Error` in a slot is an answer, and stays in the cache. The failure of a whole batch does not. */
-  protected answer(exit: Exit.Exit<V | Error, unknown>): void {
+  override settle(exit: Exit.Exit<V | Error, unknown>): void {
     this.round.releaseFollowers()
     if (exit._tag === "Success") return exit.value instanceof Error ? this.reject(exit.value) : this.resolve(exit.value)
     this.reject(Cause.squash(exit.cause))
     try {
-      this.round.owner.clear(this.key)
+      this.round.owner.clear(this.item)
     } catch (defect) {
       promiseHost.log("Error", "DataLoader: the key of a failed batch could not be cleared", Cause.die(defect))
     }
@@ -73,8 +75,9 @@ class Round<K, V> {
 const noWindow = makeWindow(() => ({ opened: () => () => {} }))
 
 /** Calls the batch function, and holds it to dataloader's contract. */
-const callOnce = <K, V>(owner: Owner<K>, batchLoadFn: Batching<K, V>["batchLoadFn"], keys: Array<K>) =>
-  Effect.callback<Array<V | Error>, unknown>((resume) => {
+const callOnce =
+  <K, V>(owner: Owner<K>, batchLoadFn: Batching<K, V>["batchLoadFn"], keys: Array<K>) =>
+  (resume: Done<Array<V | Error>, unknown>): void => {
     const count = keys.length
     let result: ReturnType<typeof batchLoadFn>
     try {
@@ -91,7 +94,7 @@ const callOnce = <K, V>(owner: Owner<K>, batchLoadFn: Batching<K, V>["batchLoadF
     }
     // Two steps, so that a failure is one promise job later than a value, and callers continue in dataloader's order.
     Promise.resolve(result.then(accept)).catch((error: unknown) => resume(Exit.fail(error)))
-  })
+  }
 
 export class Rounds<K, V> {
   private open: Round<K, V> | undefined = undefined
@@ -124,7 +127,7 @@ export class Rounds<K, V> {
     if (this.open === round) this.open = undefined
     if (round.loads.length === 0) return round.releaseFollowers()
     const engine = (this.engine ??= this.makeEngine())
-    for (const load of round.loads) engine.join(load.key, load)
+    for (const load of round.loads) engine.submit(load)
     engine.sendAll("window")
   }
 
@@ -136,11 +139,12 @@ export class Rounds<K, V> {
       capacity: Infinity,
       window: noWindow
     }
+    const host = hostFor()
     return new Engine(
-      settingsOf<K, V | Error, unknown>(promiseHost, label, options, {
+      settingsOf<K, V | Error, unknown>(host, label, options, {
         run: (keys) => callOnce(this.owner, batchLoadFn, keys),
-        turns: new LimiterCore(promiseHost, label, limits, undefined),
-        retry: limits.retry && retryPolicy(limits.retry)
+        limiter: new LimiterCore(host, label, limits, undefined),
+        retry: limits.retry && retryPolicy(label, limits.retry)
       })
     )
   }

@@ -1,13 +1,10 @@
-/** What `run` may answer, and the kinds of `run` that are built on the plain one. */
-import * as Cause from "effect/Cause"
+/** What may stand in a slot of `run`'s answer. */
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import { badResult } from "../support/errors.ts"
-import type { Running } from "../runtime/execution.ts"
-import { aFunction } from "../support/options.ts"
-import type { Run } from "./settings.ts"
+import type { Work } from "../runtime/work.ts"
+import { withoutInterrupts } from "../support/errors.ts"
 
 /** Stands in a slot of `run`'s answer, and fails that item alone. */
 export class Failed<out E> {
@@ -25,52 +22,55 @@ export class Later<out A, out E = never, out R = never> {
   constructor(readonly effect: Effect.Effect<A, E, R>) {}
 }
 
-/** How a call of `run` ended: with an exit for each item, or failed as a whole. */
-export type Answers<A, E> = Exit.Exit<Array<Exit.Exit<A, E>>, E | BatchError>
-
-const exitOf = <A, E>(answer: A | Failed<E>): Exit.Exit<A, E> => {
-  if (answer instanceof Failed) return Exit.failCause(answer.cause)
-  // A sink answers `undefined` for every item, and they share one exit.
-  return answer === undefined ? (Exit.void as Exit.Exit<A>) : Exit.succeed(answer)
+/** A `Later` that is under way already, and needs no fiber. Its promise never rejects. */
+export class Promised<A, E> extends Later<A, E> {
+  constructor(readonly promise: Promise<Exit.Exit<A, E>>) {
+    super(Effect.flatten(Effect.promise(() => promise)))
+  }
 }
 
-/** One exit for each item. They are a copy, so `run` may reuse its array. */
-export const exitsOf = <A, E>(
+export type Slot<A, E> = A | Failed<E> | Later<A, E, unknown>
+
+/** The outcome that a slot stands for, or `missing` if it is still to come. */
+export const exitOf = <A, E, M>(slot: Slot<A, E> | undefined, missing: M): Exit.Exit<A, E> | M => {
+  // A sink answers `undefined` for every item, and they share one exit. A hole counts as `undefined`.
+  if (slot === undefined) return Exit.void as Exit.Exit<A>
+  if (slot instanceof Failed) return Exit.failCause(slot.cause)
+  return slot instanceof Later ? missing : Exit.succeed(slot)
+}
+
+/**
+ * Runs the slots that come later, all at once, and puts each one's outcome in its place. `settled` is told of the other
+ * slots first, and then of each as it comes.
+ */
+export const awaitSlots = <A, E>(
   label: string,
-  expected: number,
-  answers: ReadonlyArray<A | Failed<E>>
-): Answers<A, E> => {
-  const received: unknown = answers
-  if (!Array.isArray(received) || received.length !== expected) return Exit.fail(badResult(label, expected, answers))
-  // Spreading turns a hole into `undefined`, which `map` would skip.
-  return Exit.succeed([...answers].map(exitOf))
-}
-
-/** A function of the user's that `run` is built on. */
-export type Call<In, Out, E> = (input: In, batch: Batcher.Batch, running: Running) => Effect.Effect<Out, E>
-
-export const sinkRun =
-  <I, E>(call: Call<Array<I>, unknown, E>): Run<I, void, E> =>
-  (items, batch, running) => {
-    const answers = items.map((): void => undefined)
-    return Effect.as(call(items, batch, running), answers)
+  slots: Array<Slot<A, E | BatchError>>,
+  settled: (indexes: ReadonlyArray<number>, isLast: boolean) => unknown
+): Work<void, never> => {
+  const ready: Array<number> = []
+  const pending: Array<readonly [index: number, later: Later<A, E | BatchError, unknown>]> = []
+  for (const [index, slot] of slots.entries()) {
+    if (slot instanceof Later) pending.push([index, slot])
+    else ready.push(index)
   }
-
-export const foldRules = { initial: aFunction, add: aFunction }
-
-/** The state is gathered anew for each call, so that a retry or a half has its own. An `add` that throws fails alone. */
-export const foldRun =
-  <I, S, E>(initial: () => S, add: (state: S, item: I) => S, call: Call<S, unknown, E>): Run<I, void, E> =>
-  (items, batch, running) => {
-    let state = initial()
-    const answers = items.map((item): void | Failed<never> => {
-      try {
-        state = add(state, item)
-        return undefined
-      } catch (defect) {
-        return new Failed(Cause.die(defect))
+  let left = pending.length
+  const settle = (index: number, exit: Exit.Exit<A, E | BatchError>) => {
+    const outcome = withoutInterrupts(label, exit)
+    slots[index] = outcome._tag === "Success" ? outcome.value : new Failed(outcome.cause)
+    settled([index], --left === 0)
+  }
+  settled(ready, false)
+  if (pending.every(([, later]) => later instanceof Promised)) {
+    return (done) => {
+      for (const [index, later] of pending) {
+        if (later instanceof Promised)
+          void later.promise.then((exit) => (settle(index, exit), left === 0 && done(Exit.void)))
       }
-    })
-    const nothingAdded = answers.length > 0 && answers.every((answer) => answer !== undefined)
-    return Effect.as(nothingAdded ? Effect.void : call(state, batch, running), answers)
+    }
   }
+  const each = ([index, { effect }]: (typeof pending)[number]) =>
+    Effect.map(Effect.exit(effect), (exit) => settle(index, exit))
+  // The host has what the effects need, as the type of `run` makes that a requirement of the service.
+  return Effect.forEach(pending, each, { concurrency: "unbounded", discard: true }) as Effect.Effect<void>
+}

@@ -1,22 +1,24 @@
 import type { Trigger } from "../../Batcher.ts"
+import type { Cost } from "../limiting/quota.ts"
+import { runIn } from "../runtime/asyncContext.ts"
 import type { Host } from "../runtime/host.ts"
 import { List } from "../support/list.ts"
-import { Batch, type Entry, NO_PARTITION, type Owner } from "./batch.ts"
+import { Batch, type Owner } from "./batch.ts"
+import { type Entry, NO_PARTITION } from "./entry.ts"
 import { Lanes } from "./lanes.ts"
+import { watchMaxWait } from "./maxWait.ts"
 import type { Settings } from "./settings.ts"
 import { type OpenBatch, type Outlet, startWindow, type Timing } from "./window.ts"
 
 /** The engine, as its buffer sees it. */
 export interface Dispatcher<I, A, E> extends Owner<I, A, E> {
-  /** Starts what is due, now. */
+  /** Starts what is due. */
   dispatch(): void
   /** Starts what is due, once the present caller has given way. */
   dispatchSoon(): void
   /** These callers have waited for `maxWait`. */
   expire(entries: Array<Entry<I, A, E>>): void
 }
-
-const hasCaller = (entry: { readonly caller: unknown }) => entry.caller !== undefined
 
 /** Holds the entries that wait, cuts them into batches, and says which batch is next. It answers no caller itself. */
 export class Buffer<I, A, E> implements Outlet {
@@ -25,17 +27,18 @@ export class Buffer<I, A, E> implements Outlet {
   readonly host: Host
   readonly label: string
   readonly timing: Timing
-  private readonly lanes = new Lanes<I, A, E>()
+  readonly lanes: Lanes<I, A, E>
   private readonly open = new List<Batch<I, A, E>>()
   /** Batches that became due since the last dispatch. Most start at once, and never need a `maxWait` timer. */
-  private unwatched: Array<Batch<I, A, E>> = []
+  private unwatched: Array<Batch<I, A, E>> | undefined = undefined
 
   constructor(
     private readonly settings: Settings<I, A, E>,
-    private readonly dispatcher: Dispatcher<I, A, E>
+    private readonly engine: Dispatcher<I, A, E>
   ) {
     this.host = settings.host
     this.label = settings.label
+    this.lanes = new Lanes(settings.host)
     this.timing = startWindow(settings.window, this)
   }
 
@@ -50,21 +53,23 @@ export class Buffer<I, A, E> implements Outlet {
   add(entry: Entry<I, A, E>): void {
     const { maxSize, maxWeight } = this.settings
     const lane = this.lanes.of(entry.partition)
-    if (lane.filling !== undefined && lane.filling.weight + entry.weight > maxWeight) {
-      this.seal(lane.filling, "weight")
-    }
+    if (lane.filling !== undefined && lane.filling.weight + entry.weight > maxWeight) this.seal(lane.filling, "weight")
     const isFirst = lane.filling === undefined
-    const batch = (lane.filling ??= new Batch(this.dispatcher, entry.partition, "open", this.host.now()))
-    if (isFirst) this.open.push(batch)
+    const batch = (lane.filling ??= new Batch(this.engine, entry.partition, "open", this.host.now()))
+    if (isFirst) {
+      this.open.push(batch)
+      // A caller also leaves at its `maxWait`.
+      batch.keepsContexts = entry.canLeave || !(entry.isPushed || this.settings.limiter.isFree)
+    }
     batch.add(entry)
     this.size++
-    if (batch.state === "due" && entry.caller !== undefined) {
-      entry.extra().joinedAt = this.host.now()
-      if (batch.waitsForEver) this.watch(batch)
+    if (batch.state === "due" && !entry.isPushed) {
+      entry.ensureDetails().joinedAt = this.host.now()
+      if (batch.waitsForEver) watchMaxWait(this.settings, this.engine, batch)
     }
     if (batch.size >= maxSize) this.seal(batch, "size")
     else if (batch.weight >= maxWeight) this.seal(batch, "weight")
-    else if (isFirst) batch.cancelTimer = this.timing.opened(batch)
+    else if (isFirst) runIn(entry.details?.context, () => (batch.cancelTimer = this.timing.opened(batch)))
     else if (batch.state === "open") this.timing.grew?.(batch)
   }
 
@@ -80,69 +85,95 @@ export class Buffer<I, A, E> implements Outlet {
     if (batch.size === 0) this.discard(batch)
   }
 
-  /** Takes a batch out, with whatever it holds. */
-  discard(batch: Batch<I, A, E>): void {
-    this.size -= batch.size
-    if (batch.state === "open") this.open.remove(batch)
-    this.lanes.remove(batch)
-    batch.state = "ended"
-    batch.stopTimer()
+  /** The cost of the next call of `run`, cut to `allowance` where it can be, but never to nothing. */
+  fit(allowance: Cost): Cost | undefined {
+    const first = this.lanes.peek()
+    if (first === undefined) return undefined
+    // A recovery waits for the very batch that it sent.
+    if (!this.settings.cuts || first.attempt > 1 || first.size === 0) return { items: first.size, weight: first.weight }
+    const mostItems = Math.min(allowance.items, this.settings.oneAtATime ? 1 : this.settings.maxSize)
+    const mostWeight = Math.min(allowance.weight, this.settings.maxWeight)
+    const cost = { items: 0, weight: 0 }
+    const isOver = ({ weight }: Entry<I, A, E>) => {
+      if (cost.items > 0 && (cost.items >= mostItems || cost.weight + weight > mostWeight)) return true
+      cost.items++
+      cost.weight += weight
+      return false
+    }
+    // What is left of a cut batch is filled up from the next.
+    let batch: Batch<I, A, E> | undefined = first
+    while (batch !== undefined && batch.entries.find(isOver) === undefined) batch = batch.next
+    return cost
   }
 
-  /** Takes out the entries for the next call of `run`. */
-  take(): Batch<I, A, E> | undefined {
-    const batch = this.lanes.next()
-    if (batch === undefined) return undefined
-    const entry = batch.entries.first
-    if (!this.settings.oneAtATime || batch.size < 2 || entry === undefined) {
-      this.discard(batch)
-      return batch
+  /** Takes out the entries that `fit` has just counted, as one batch. */
+  take({ items }: Cost): Batch<I, A, E> | undefined {
+    const first = this.lanes.peek()
+    if (first === undefined) return undefined
+    if (this.settings.ordered) this.lanes.hold(first.partition, true)
+    this.lanes.passTurn()
+    if (first.size === items) return this.discard(first)
+    const cut = new Batch(this.engine, first.partition, "ended", first.openedAt)
+    cut.trigger = first.trigger
+    for (let from: Batch<I, A, E> | undefined = first; from !== undefined && cut.size < items;) {
+      const batch: Batch<I, A, E> = from
+      const entry = batch.entries.first
+      if (batch.size <= 1) from = batch.next
+      if (entry === undefined) continue
+      this.remove(entry, batch)
+      cut.add(entry)
     }
-    const single = new Batch(this.dispatcher, batch.partition, "ended", batch.openedAt)
-    single.trigger = batch.trigger
-    this.remove(entry, batch)
-    single.add(entry)
-    return single
+    return cut
   }
 
   /** Ends every window. */
   makeAllDue(trigger: Trigger): void {
-    for (const batch of this.open.toArray()) this.makeDue(batch, trigger)
+    while (this.open.first !== undefined) this.makeDue(this.open.first, trigger)
   }
 
   send(batches: ReadonlyArray<OpenBatch>): void {
     // A window hands back only what `opened` gave it.
     for (const batch of batches as ReadonlyArray<Batch<I, A, E>>) this.makeDue(batch, "window")
-    this.dispatcher.dispatch()
+    this.engine.dispatch()
   }
 
   heartbeat(): void {
     if (this.hasDue) return
-    const batch = new Batch(this.dispatcher, NO_PARTITION, "due", this.host.now())
+    const batch = new Batch(this.engine, NO_PARTITION, "due", this.host.now())
     batch.trigger = "heartbeat"
+    batch.context = this.settings.home
     this.enqueue(batch)
-    this.dispatcher.dispatch()
+    this.engine.dispatch()
   }
 
-  /** Takes out a heartbeat that waits for its turn, and says whether there was one. */
-  discardHeartbeat(): boolean {
+  /** Takes out a heartbeat that waits for its turn, if there is one. */
+  discardHeartbeat(): void {
     const batch = this.hasDue ? this.lanes.allDue().find(({ trigger }) => trigger === "heartbeat") : undefined
     if (batch !== undefined) this.discard(batch)
-    return batch !== undefined
   }
 
   /** Starts the `maxWait` timers of the due batches that did not get a turn at once. */
   watchDue(): void {
-    if (this.unwatched.length === 0) return
     const batches = this.unwatched
-    this.unwatched = []
-    for (const batch of batches) this.watch(batch)
+    this.unwatched = undefined
+    if (batches !== undefined && this.hasDue)
+      for (const batch of batches) watchMaxWait(this.settings, this.engine, batch)
+  }
+
+  /** Takes a batch out, with whatever it holds. */
+  private discard(batch: Batch<I, A, E>): Batch<I, A, E> {
+    this.size -= batch.size
+    if (batch.state === "open") this.open.remove(batch)
+    this.lanes.remove(batch)
+    batch.state = "ended"
+    batch.stopTimer()
+    return batch
   }
 
   private seal(batch: Batch<I, A, E>, trigger: Trigger): void {
-    this.makeDue(batch, trigger)
     this.lanes.of(batch.partition).filling = undefined
-    this.dispatcher.dispatchSoon()
+    this.makeDue(batch, trigger)
+    this.engine.dispatchSoon()
   }
 
   private makeDue(batch: Batch<I, A, E>, trigger: Trigger): void {
@@ -157,25 +188,7 @@ export class Buffer<I, A, E> implements Outlet {
     batch.state = "due"
     batch.dueAt = this.host.now()
     this.lanes.enqueue(batch)
-    this.unwatched.push(batch)
-  }
-
-  /** One timer for a due batch, set for the caller that has waited longest. Callers are in order of arrival. */
-  private watch(batch: Batch<I, A, E>): void {
-    if (batch.state !== "due") return
-    const deadlineOf = (entry: Entry<I, A, E>) =>
-      Math.max(batch.dueAt, entry.extras?.joinedAt ?? -Infinity) + this.settings.turns.maxWait
-    const eldest = batch.entries.find(hasCaller)
-    const deadline = eldest === undefined ? Infinity : deadlineOf(eldest)
-    batch.stopTimer()
-    batch.waitsForEver = eldest === undefined
-    batch.cancelTimer = this.host.after(deadline - this.host.now(), () => {
-      if (deadline === Infinity) return
-      const now = Math.max(deadline, this.host.now())
-      const inTime = batch.entries.find((entry) => hasCaller(entry) && deadlineOf(entry) > now)
-      const late = batch.entries.before(inTime).filter(hasCaller)
-      if (late.length > 0) this.dispatcher.expire(late)
-      this.watch(batch)
-    })
+    if (this.unwatched === undefined) this.unwatched = [batch]
+    else this.unwatched.push(batch)
   }
 }

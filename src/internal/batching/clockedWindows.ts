@@ -1,7 +1,7 @@
 /** The windows that `Window` alone builds. All durations are milliseconds. */
 import * as Effect from "effect/Effect"
 import type { Cancel } from "../runtime/host.ts"
-import { ruleWhere, checkValue } from "../support/options.ts"
+import { anEffect, checkValue } from "../support/options.ts"
 import type { OpenBatch, Outlet, Timing } from "./window.ts"
 
 /** An item only notes the time. The batch's one timer, when it fires, sleeps on if there has been an item since. */
@@ -88,7 +88,7 @@ export const onBeat =
   }
 
 export const custom = <R>(effect: Effect.Effect<unknown, unknown, R>) => {
-  checkValue("Window.custom", "effect", ruleWhere("an Effect", Effect.isEffect), effect)
+  checkValue("Window.custom", "effect", anEffect, effect)
   // The host has `R`: the type of the window makes it a requirement of the batcher. Yielding first keeps the effect off
   // the stack of the caller that opens the batch.
   const wait = Effect.andThen(Effect.yieldNow, effect as Effect.Effect<unknown, unknown>)

@@ -6,12 +6,12 @@ import * as errors from "../support/errors.ts"
 import type { Engine } from "./engine.ts"
 
 const until = <I, A, E>(engine: Engine<I, A, E>, isDone: () => boolean, millis: number): Effect.Effect<void> =>
-  waitFor<void, never>((caller) => {
-    if (isDone()) return caller.settle(Exit.void)
+  waitFor<void, never>((waiter) => {
+    if (isDone()) return waiter.settle(Exit.void)
     const finish = () => {
       cancelDeadline()
       engine.onProgress = undefined
-      caller.settle(Exit.void)
+      waiter.settle(Exit.void)
     }
     const cancelDeadline = engine.settings.host.after(millis, finish)
     engine.onProgress = () => {
@@ -31,7 +31,10 @@ export const drain = <I, A, E>(engine: Engine<I, A, E>): Effect.Effect<void> =>
     engine.shut()
     engine.sendAll("close")
     return until(engine, () => engine.isDrained, engine.settings.closeTimeout)
-  }).pipe(Effect.andThen(cancelAll(engine)), Effect.andThen(until(engine, () => !engine.isReporting, Infinity)))
+  }).pipe(
+    Effect.andThen(cancelAll(engine)),
+    Effect.andThen(until(engine, () => engine.hooks.reporting === 0, Infinity))
+  )
 
 /** Fails all work with `Closed` at once, then waits for the interrupted calls of `run` to clean up. */
 export const abort = <I, A, E>(engine: Engine<I, A, E>): Effect.Effect<void> =>

@@ -9,7 +9,8 @@ import type { BatchError } from "../../Errors.ts"
 import { coreOf } from "../support/cores.ts"
 import { ruleWhere } from "../support/options.ts"
 import { LimiterCore } from "../limiting/core.ts"
-import type { Call } from "./answers.ts"
+import { effectOfHook } from "./hooks.ts"
+import type { Call } from "./kinds.ts"
 import type { RetryPolicy } from "./recovery.ts"
 import { batchRules, type Callbacks } from "./settings.ts"
 
@@ -24,7 +25,7 @@ export const erased =
   <In, Out, E, R>(run: (input: In, batch: Batcher.Batch) => Effect.Effect<Out, E, R>): Call<In, Out, E> =>
   (input, batch) =>
     // The host has `R`, as every constructor requires it.
-    run(input, batch) as Effect.Effect<Out, E>
+    Effect.suspend(() => run(input, batch) as Effect.Effect<Out, E>)
 
 const policyOf = <E>(schedule: Schedule.Schedule<unknown, E>): RetryPolicy<E> =>
   Effect.map(
@@ -47,10 +48,10 @@ export const effectCallbacks = <I, A, E, R>(
     : Effect.succeed(limiter)
   return Effect.map(resolved, (shared) => ({
     run,
-    turns: limiter && coreOf(label, "limiter", shared, LimiterCore, "a Limiter"),
+    limiter: limiter && coreOf(label, "limiter", shared, LimiterCore, "a Limiter"),
     // The host has `R`, as for `erased`.
     retry: retry && policyOf(retry as Schedule.Schedule<unknown, E | BatchError>),
-    onError,
-    onEvent
+    onError: onError && ((cause, items) => Effect.suspend(() => effectOfHook(onError(cause, items)))),
+    onEvent: onEvent && ((event) => Effect.suspend(() => effectOfHook(onEvent(event))))
   }))
 }

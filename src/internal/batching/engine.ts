@@ -1,49 +1,49 @@
 /**
- * The one implementation of batching. An item passes the `Intake`, waits in the `Buffer`, runs in a `Turn`, and is
- * counted by the `Flushes`; this class moves it from each to the next and gives it exactly one outcome.
+ * The one implementation of batching. An entry passes the `Intake`, waits in the `Buffer`, and is sent in an `Attempt`;
+ * this class moves it from each to the next and gives it exactly one outcome.
  */
 import * as Cause from "effect/Cause"
-import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
+import type { Demand, Turn } from "../limiting/core.ts"
+import { ANY, type Cost } from "../limiting/quota.ts"
+import { listOf } from "../runtime/gather.ts"
+import { deliver, transition } from "../runtime/outbox.ts"
 import type { Waiter } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
-import { Execution } from "../runtime/execution.ts"
-import { listOf } from "../runtime/gather.ts"
 import { List } from "../support/list.ts"
-import { Turn } from "../limiting/core.ts"
-import { type Answers, exitsOf } from "./answers.ts"
-import { type Batch, Entry } from "./batch.ts"
+import { Attempt } from "./attempt.ts"
+import { forkBacklog } from "./backlog.ts"
+import type { Batch } from "./batch.ts"
 import { Buffer, type Dispatcher } from "./buffer.ts"
+import { detailsOf, Entry, type Partition, Submitted, UNSENT } from "./entry.ts"
+import { Flushes } from "./flushes.ts"
 import { Hooks } from "./hooks.ts"
 import { type Acceptor, Intake } from "./intake.ts"
-import { Flushes, type Outcome } from "./flushes.ts"
-import { Recovery, type Resender, type Setback } from "./recovery.ts"
-import { RunRecord } from "./runRecord.ts"
+import type { Resender, Setback } from "./recovery.ts"
 import type { Settings } from "./settings.ts"
 
-export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, Resender<I, A, E> {
+export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, Resender<I, A, E>, Demand {
   readonly label: string
   /** Set once closing has begun. New items get it. */
   closed: Exit.Exit<never, BatchError> | undefined = undefined
   /** Called whenever something has moved. Closing listens here. */
   onProgress: (() => void) | undefined = undefined
-  private readonly ledger = new Flushes()
+  readonly buffer: Buffer<I, A, E>
+  readonly hooks: Hooks<I, A, E>
+  readonly intake: Intake<I, A, E>
+  private readonly flushes = new Flushes()
   private readonly running = new List<Batch<I, A, E>>()
   /** The resting batches that hold an entry, and how many entries they hold. */
-  private readonly resting = new List<Batch<I, A, E>>()
+  private resting: List<Batch<I, A, E>> | undefined = undefined
   private restingCount = 0
-  private readonly intake: Intake<I, A, E>
-  private readonly hooks: Hooks<I, A, E>
-  private readonly buffer: Buffer<I, A, E>
-  /** Its one place in the limiter's line. Which batch runs is chosen when the turn comes. */
-  private turn: Turn | undefined = undefined
-  private dropped: Array<Entry<I, A, E>> | undefined = undefined
+  private backlog: Fiber.Fiber<void, BatchError> | undefined = undefined
   private paused = false
-  private dispatchScheduled = false
-  private progressScheduled = false
-  private progressing: "no" | "yes" | "again" = "no"
+  private isDispatchScheduled = false
+  /** The entries that were refused or dropped in this turn of the event loop, and have not heard of it. */
+  private refused: Array<readonly [Entry<I, A, E>, Exit.Exit<never, BatchError>]> | undefined = undefined
   /** Whether the events `BufferEmpty` and `Drained` are owed. */
   private wasFilled = false
   private wasBusy = false
@@ -63,57 +63,66 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
   get stats(): Batcher.Stats {
     const { waiting, paused } = this
     const running = this.running.size
-    return { waiting, running, idle: waiting + running === 0 && !this.intake.isBlocked, paused }
+    const idle = waiting + running === 0 && !this.intake.isBlocked
+    return { waiting, running, idle, paused, ...this.settings.limiter.adapted }
   }
 
-  /** Its window never ends by itself. */
-  get isManual(): boolean {
-    return this.buffer.timing.isManual === true
-  }
-
-  get isReporting(): boolean {
-    return this.hooks.reporting > 0
+  get wantsTurn(): boolean {
+    return !this.paused && this.buffer.hasDue
   }
 
   /** Every item has its outcome and every `run` has ended. */
   get isDrained(): boolean {
-    return this.ledger.pending === 0 && this.running.size === 0 && !this.isReporting
+    return this.flushes.pending === 0 && this.running.size === 0 && this.hooks.reporting === 0
   }
 
-  /** Submits an item. Its caller gets its answer. */
-  join(item: I, caller: Waiter<A, E | BatchError>): void {
-    if (this.closed !== undefined) caller.settle(this.closed)
-    else this.intake.submit(new Entry(item, caller), caller)
+  /** Submits an item. The waiter gets its answer. */
+  join(item: I, waiter: Waiter<A, E | BatchError>): void {
+    const entry = new Submitted<I, A, E>(item, this.closed ? undefined : detailsOf(this.settings, item), waiter)
+    waiter.waitingOn = entry
+    this.submit(entry)
   }
 
-  /** Pushes an item. Its caller is settled once it is accepted. */
-  push(item: I, caller: Waiter<void, BatchError>): void {
-    if (this.closed !== undefined) caller.settle(this.closed)
-    else this.intake.push([this.pushed(item, caller)], caller)
+  /** Submits an entry that has its own waiters. */
+  submit(entry: Entry<I, A, E>): void {
+    this.settings.host.revive()
+    if (this.closed !== undefined) return entry.settle(this.closed)
+    entry.sentAt = UNSENT
+    this.intake.offer(entry, undefined)
   }
 
-  pushAll(items: Iterable<I>, caller: Waiter<void, BatchError>): void {
-    if (this.closed !== undefined) return caller.settle(this.closed)
-    const entries = listOf(this.label, items, caller)?.map((item) => this.pushed(item, caller))
-    if (entries !== undefined) this.intake.push(entries, caller)
+  /** Pushes an item. The waiter is settled once it is accepted. */
+  push(item: I, pusher: Waiter<void, BatchError>): void {
+    this.settings.host.revive()
+    const entry = this.pushed(item, pusher)
+    if (this.closed !== undefined) pusher.settle(this.closed)
+    else this.intake.offer(entry, pusher)
   }
 
-  flush(caller: Waiter<Batcher.FlushResult, never>): void {
+  pushAll(items: Iterable<I>, pusher: Waiter<void, BatchError>): void {
+    this.settings.host.revive()
+    const entries = this.closed ? [] : listOf(this.label, items, pusher)?.map((item) => this.pushed(item, pusher))
+    if (entries === undefined) return
+    if (this.closed !== undefined) pusher.settle(this.closed)
+    else transition(() => this.intake.offerAll(entries, pusher))
+  }
+
+  flush(waiter: Waiter<Batcher.FlushResult, never>): void {
     this.buffer.timing.flushed?.()
-    this.buffer.makeAllDue("flush")
-    this.ledger.wait(caller)
-    this.dispatch()
+    this.flushes.wait(waiter)
+    this.sendAll("flush")
   }
 
   /** Ends every window, and waits for nothing. */
   sendAll(trigger: Batcher.Trigger): void {
+    this.settings.host.revive()
     this.buffer.makeAllDue(trigger)
     this.dispatch()
   }
 
   pause(): void {
     this.paused = this.closed === undefined
-    this.progress()
+    this.changed()
   }
 
   resume(): void {
@@ -123,272 +132,212 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
 
   /** Refuses all further items. Those that were accepted stay. */
   shut(): void {
-    this.closed ??= Exit.fail(errors.closed(this.label))
-    this.paused = false
-    this.buffer.timing.closed?.()
-    const hadHeartbeat = this.buffer.discardHeartbeat()
-    this.intake.refuseBlocked(this.closed)
-    if (hadHeartbeat) this.progress()
+    const closed = (this.closed ??= Exit.fail(errors.closed(this.label)))
+    transition(() => {
+      this.paused = false
+      this.buffer.timing.closed?.()
+      this.buffer.discardHeartbeat()
+      this.intake.refuseBlocked(closed)
+      this.changed()
+    })
   }
 
-  /** Fails all that waits or runs at this moment. What the callers of accepted items submit in response is left alone. */
+  /** Fails all that waits or runs at this moment. What its callers submit in response is left alone. */
   cancel(error: BatchError): void {
-    const exit = Exit.fail(error)
-    const running = this.running.toArray()
-    const batches = [...running, ...this.resting.toArray(), ...this.buffer.batches()]
-    const entries = batches.flatMap((batch) => batch.entries.toArray())
-    this.atomically(() => {
+    transition(() => {
+      const exit = Exit.fail(error)
+      const running = this.running.toArray()
+      const batches = [...running, ...(this.resting?.toArray() ?? []), ...this.buffer.batches()]
       this.buffer.discardHeartbeat()
-      // All are taken out before any caller or `run` hears of it.
-      for (const entry of entries) this.detach(entry)
       for (const batch of running) batch.execution?.stop(error)
-      for (const batch of batches) this.afterLoss(batch)
       this.intake.refuseBlocked(exit)
-      for (const entry of entries) this.tell(entry, exit)
+      for (const entry of batches.flatMap((batch) => batch.entries.toArray())) this.finish(entry, exit)
+      this.tellRefused()
     })
   }
 
   accept(entry: Entry<I, A, E>): void {
-    entry.epoch = this.ledger.accept()
+    entry.epoch = this.flushes.accept()
     this.wasFilled = this.wasBusy = true
     this.buffer.add(entry)
     this.meterWaiting()
   }
 
-  finish(entry: Entry<I, A, E>, exit: Exit.Exit<never, E | BatchError>): void {
-    const batch = this.detach(entry)
-    if (batch !== undefined) this.afterLoss(batch)
-    // A pushed item that is turned away at the door still counts, so that `flush` waits for its report.
-    if (entry.caller === undefined) entry.epoch ??= this.ledger.accept()
-    this.tell(entry, exit)
-    this.progressSoon()
-  }
-
-  /** Its caller is told later: one that tried again at once would drop the next, and so on, all on one stack. */
-  drop(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void {
-    if (entry.caller === undefined) return this.finish(entry, exit)
+  /**
+   * An entry that makes room hears of it in the next turn, and so does `onError`. Whoever tried again at once would drop
+   * the next, and so on for ever. A pushed item that is turned away still counts, so that `flush` waits for its report.
+   */
+  refuse(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void {
+    if (entry.isPushed) entry.epoch ??= this.flushes.accept()
+    else if (entry.batch === undefined) return entry.settle(exit)
     this.detach(entry)
-    if ((this.dropped ??= []).push(entry) > 1) return
-    this.settings.host.soon(() => {
-      const entries = this.dropped ?? []
-      this.dropped = undefined
-      for (const dropped of entries) this.finish(dropped, exit)
-    })
+    if ((this.refused ??= []).push([entry, exit]) > 1) return
+    this.settings.host.nextTurn(() => transition(() => this.tellRefused()))
   }
 
   fail(failures: Setback<I, A, E>["failures"]): void {
-    this.atomically(() => {
+    transition(() => {
       for (const [entry, cause] of failures) if (entry.batch !== undefined) this.finish(entry, Exit.failCause(cause))
+      this.changed()
     })
   }
 
   expire(entries: Array<Entry<I, A, E>>): void {
-    const cause = Cause.fail(errors.waitTimeout(this.label, this.settings.turns.maxWait))
+    const cause = Cause.fail(errors.waitTimeout(this.label, this.settings.limiter.maxWait))
     this.fail(entries.map((entry) => [entry, cause]))
   }
 
   withdraw(entry: Entry<I, A, E>): void {
-    const batch = this.detach(entry)
-    this.record(entry, "left")
-    if (batch !== undefined) this.afterLoss(batch)
-    this.progress()
+    transition(() => {
+      this.detach(entry)
+      this.flushes.record(entry, "left")
+      this.changed()
+    })
+  }
+
+  /** Takes an entry out of wherever it is, and hands its outcome to its waiters, or to `onError` if it was pushed. */
+  finish(entry: Entry<I, A, E>, exit: Exit.Exit<A, E | BatchError>): void {
+    this.detach(entry)
+    if (exit._tag === "Failure" && entry.isPushed) return this.hooks.owe(entry, exit.cause)
+    this.flushes.record(entry, exit._tag === "Success" ? "succeeded" : "failed")
+    entry.settle(exit)
+  }
+
+  /** Moves an entry that failed to where it waits to go again. */
+  rest(entry: Entry<I, A, E>, resting: Batch<I, A, E>): void {
+    entry.batch?.remove(entry)
+    if (resting.size === 0) (this.resting ??= new List()).push(resting)
+    resting.add(entry)
+    this.restingCount++
+    this.wasFilled = true
+    this.meterWaiting()
   }
 
   resend(batch: Batch<I, A, E>): void {
     this.restingCount -= batch.size
-    if (batch.recovery?.resting.size === 0) this.resting.remove(batch.recovery.resting)
+    if (batch.recovery?.resting.size === 0) this.resting?.remove(batch.recovery.resting)
     if (batch.trigger === "retry") this.settings.meter?.count("retries", batch.size)
     this.buffer.addWhole(batch)
     this.dispatch()
   }
 
+  /** Every item of a batch has its outcome, retries and halves included. */
+  completed(partition: Partition): void {
+    if (this.settings.ordered) this.buffer.lanes.hold(partition, false)
+  }
+
   dispatch(): void {
-    if (this.turn === undefined && !this.paused && this.buffer.hasDue) {
-      const turn: Turn = new Turn(
-        () => this.begin(turn),
-        (error) => {
-          this.turn = undefined
-          this.cancel(error)
-        }
-      )
-      this.settings.turns.request((this.turn = turn))
-    }
-    this.buffer.watchDue()
+    deliver(() => {
+      const { limiter } = this.settings
+      if (this.backlog === undefined && limiter.isFree) limiter.start(this, ANY)
+      if (this.backlog === undefined && this.wantsTurn) this.workOffBacklog()
+      this.buffer.watchDue()
+    })
   }
 
   dispatchSoon(): void {
-    if (this.dispatchScheduled) return
-    this.dispatchScheduled = true
+    if (this.isDispatchScheduled) return
+    this.isDispatchScheduled = true
     this.settings.host.soon(() => {
-      this.dispatchScheduled = false
+      this.isDispatchScheduled = false
       this.dispatch()
     })
   }
 
+  fit(allowance: Cost): Cost | undefined {
+    return this.paused ? undefined : this.buffer.fit(allowance)
+  }
+
+  begin(turn: Turn): void {
+    const batch = this.buffer.take(turn.cost)
+    if (batch === undefined) return this.settings.limiter.end(turn, "cancelled")
+    const attempt = new Attempt(this, batch, turn)
+    this.running.push(batch)
+    this.wasBusy = true
+    this.meterWaiting()
+    attempt.announce()
+    this.emitBufferEmpty()
+    attempt.run()
+    if (this.intake.isBlocked) this.changed()
+  }
+
+  /** A batch's `run` is over. */
+  ended(batch: Batch<I, A, E>): void {
+    this.running.remove(batch)
+  }
+
+  /** Ends a transition. All that follows from it is seen to after its callers have been answered. */
+  changed(): void {
+    deliver(() => this.review())
+  }
+
   private pushed(item: I, pusher: Waiter<void, BatchError>): Entry<I, A, E> {
-    const entry = new Entry<I, A, E>(item, undefined)
+    const entry = new Entry<I, A, E>(item, this.closed ? undefined : detailsOf(this.settings, item))
     const span = this.settings.meter?.traced === true ? pusher.fiber?.cache.span : undefined
-    if (span !== undefined) entry.extra().span = span
+    if (span !== undefined) entry.ensureDetails().spans = [span]
     return entry
   }
 
-  private begin(turn: Turn): void {
-    const { host, label, run, turns } = this.settings
-    this.turn = undefined
-    // A pause gives up the turn in `progress`, which may be held back.
-    const batch = this.paused ? undefined : this.buffer.take()
-    if (batch === undefined) return turns.end(turn)
-    const sent = batch.entries.toArray()
-    for (const entry of sent) this.intake.forget(entry)
-    const record = new RunRecord(this.settings, this.hooks, batch, sent)
-    const execution = new Execution<Array<Exit.Exit<A, E>>, E | BatchError>(host, label, turns.timeout, (answers) => {
-      turns.end(turn)
-      this.end(batch, sent, answers, record)
-    })
-    batch.state = "running"
-    batch.execution = execution
-    this.running.push(batch)
-    this.wasBusy = true
-    record.started()
-    this.emitBufferEmpty()
-    execution.start(() =>
-      record.around(() => {
-        const items = sent.map((entry) => entry.item)
-        return Effect.flatMap(run(items, batch.facts(), execution), (answers) => exitsOf(label, sent.length, answers))
-      })
-    )
-    this.progress()
-    this.dispatch()
+  private tellRefused(): void {
+    const refused = this.refused ?? []
+    this.refused = undefined
+    for (const [entry, exit] of refused) this.finish(entry, exit)
+    this.changed()
   }
 
-  private end(batch: Batch<I, A, E>, sent: Array<Entry<I, A, E>>, answers: Answers<A, E>, record: RunRecord<I, A, E>) {
-    this.running.remove(batch)
-    batch.state = "ended"
-    batch.execution = undefined
-    const whole = answers._tag === "Failure" ? Exit.failCause(answers.cause) : undefined
-    const exits = answers._tag === "Success" ? answers.value : []
-    // `exitsOf` gave one exit for each entry sent.
-    const exitAt = (index: number): Exit.Exit<A, E | BatchError> => whole ?? exits[index]!
-    const failures: Array<Setback<I, A, E>["failures"][number]> = []
-    let recovery = batch.recovery
-    if (this.settings.retry !== undefined || this.settings.isolate !== false) {
-      sent.forEach((entry, index) => {
-        const exit = exitAt(index)
-        if (exit._tag === "Success" || entry.batch !== batch) return
-        this.rest(entry, batch, (recovery ??= new Recovery(this.settings, this, batch)).resting)
-        failures.push([entry, exit.cause])
-      })
-    }
-    this.atomically(() => {
-      this.meterWaiting()
-      record.ended(answers)
-      sent.forEach((entry, index) => {
-        if (entry.batch !== batch) return
-        batch.remove(entry)
-        this.tell(entry, exitAt(index))
-      })
-      const cause = answers._tag === "Failure" ? answers.cause : undefined
-      recovery?.resume({ failures, cause, answered: cause === undefined, attempt: batch.attempt })
+  private workOffBacklog(): void {
+    const backlog = (this.backlog = forkBacklog(this))
+    backlog.addObserver((exit) => {
+      if (this.backlog !== backlog) return
+      this.backlog = undefined
+      // Its limiter has refused it.
+      const failure = exit._tag === "Failure" ? errors.typedFailure(exit.cause) : undefined
+      if (failure !== undefined) this.cancel(failure.error)
     })
   }
 
-  private rest(entry: Entry<I, A, E>, from: Batch<I, A, E>, resting: Batch<I, A, E>): void {
-    from.remove(entry)
-    if (resting.size === 0) this.resting.push(resting)
-    resting.add(entry)
-    this.restingCount++
-    this.wasFilled = true
-  }
-
-  /** Takes an entry out of its batch. It runs no code of a caller's or of `run`. */
-  private detach(entry: Entry<I, A, E>): Batch<I, A, E> | undefined {
-    const batch = entry.batch
-    if (batch === undefined) return undefined
-    this.intake.forget(entry)
+  /** Takes an entry out of its batch, and stops the work for a batch that has lost its last. */
+  private detach(entry: Entry<I, A, E>): void {
+    const { batch } = entry
+    if (batch === undefined) return
     if (batch.state === "open" || batch.state === "due") {
+      this.intake.forget(entry)
       this.buffer.remove(entry, batch)
-      return batch
-    }
-    batch.remove(entry)
-    if (batch.state !== "resting") return batch.state === "running" ? batch : undefined
-    this.restingCount--
-    if (batch.size === 0) this.resting.remove(batch)
-    return batch
-  }
-
-  /** Stops the work for a batch that has lost its last entry. */
-  private afterLoss(batch: Batch<I, A, E>): void {
-    if (batch.size > 0) return
-    if (batch.state === "resting") batch.recovery?.stopIfEmpty()
-    else if (batch.trigger !== "heartbeat" && batch.execution !== undefined) batch.execution.stop()
-    else batch.recovery?.skip(batch)
-  }
-
-  /** Hands a detached entry's outcome to its caller, or to `onError` if it was pushed. */
-  private tell(entry: Entry<I, A, E>, exit: Exit.Exit<A, E | BatchError>): void {
-    const { caller } = entry
-    if (caller === undefined && exit._tag === "Failure") return this.hooks.owe(entry, exit.cause)
-    this.record(entry, exit._tag === "Success" ? "succeeded" : "failed")
-    if (caller?.waitingOn === entry) caller.settle(exit)
-  }
-
-  private record(entry: Entry<I, A, E>, outcome: Outcome): void {
-    if (entry.epoch !== undefined) this.ledger.record(entry.epoch, outcome)
-    entry.epoch = undefined
-  }
-
-  /** Holds `progress` back until `change` is whole, as the callers that it answers call back in. */
-  private atomically(change: () => void): void {
-    const isOutermost = this.progressing === "no"
-    this.progressing = "again"
-    change()
-    if (!isOutermost) return
-    this.progressing = "no"
-    this.progress()
-  }
-
-  private progressSoon(): void {
-    if (this.progressing !== "no") this.progressing = "again"
-    else if (!this.progressScheduled) {
-      this.progressScheduled = true
-      this.settings.host.soon(() => {
-        this.progressScheduled = false
-        this.progress()
-      })
-    }
-  }
-
-  /** Acts on all that follows from a change: room for producers, reports, flushes and events. It starts no batch. */
-  private progress(): void {
-    if (this.progressing !== "no") {
-      this.progressing = "again"
+      if (batch.size === 0) batch.recovery?.skip(batch)
       return
     }
-    do {
-      this.progressing = "yes"
-      if (this.turn !== undefined && (this.paused || !this.buffer.hasDue)) {
-        this.settings.turns.end(this.turn)
-        this.turn = undefined
-      }
-      this.emitBufferEmpty()
-      this.intake.admitBlocked()
-      this.meterWaiting()
-      this.hooks.report((entries) => {
-        for (const entry of entries) this.record(entry, "failed")
-        this.progress()
-      })
-      if (this.wasBusy && this.isDrained) {
-        this.wasBusy = false
-        this.hooks.emit({ _tag: "Drained" })
-      }
-      this.ledger.wake()
-    } while (this.isStale())
-    this.progressing = "no"
+    batch.remove(entry)
+    if (batch.state === "resting") this.restingCount--
+    if (batch.size > 0) return
+    batch.execution?.stop()
+    if (batch.state !== "resting") return
+    this.resting?.remove(batch)
+    batch.recovery?.stopIfEmpty()
+  }
+
+  /** Makes room for producers, and tells hooks and flushes. It starts no batch. */
+  private review(): void {
+    const { backlog } = this
+    if (backlog !== undefined && !this.wantsTurn) {
+      this.backlog = undefined
+      backlog.interruptUnsafe()
+    }
+    this.emitBufferEmpty()
+    this.intake.admitBlocked()
+    this.meterWaiting()
+    this.hooks.report(this)
+    if (this.wasBusy && this.isDrained) {
+      this.wasBusy = false
+      this.hooks.emit({ _tag: "Drained" })
+    }
+    this.flushes.wake()
     this.onProgress?.()
   }
 
-  private isStale(): boolean {
-    return this.progressing === "again"
+  /** `onError` has had these. */
+  reported(entries: ReadonlyArray<Entry<I, A, E>>): void {
+    for (const entry of entries) this.flushes.record(entry, "failed")
+    this.changed()
   }
 
   private emitBufferEmpty(): void {

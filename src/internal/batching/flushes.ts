@@ -1,20 +1,16 @@
 import * as Exit from "effect/Exit"
 import type { FlushResult } from "../../Batcher.ts"
-import { type Waiter, Relay } from "../runtime/waiter.ts"
-import { type Link, List } from "../support/list.ts"
+import { Relay, type Waiter } from "../runtime/waiter.ts"
 
 /** The items that were accepted between two flushes. */
-export class Epoch implements Link {
-  prev: this | undefined = undefined
-  next: this | undefined = undefined
+export class Epoch {
   pending = 0
   succeeded = 0
   failed = 0
   /** Set by the flush that ends the epoch. */
-  flushes: Set<Waiter<FlushResult, never>> | undefined = undefined
+  waiters: Set<Waiter<FlushResult, never>> | undefined = undefined
+  next: Epoch | undefined = undefined
 }
-
-export type Outcome = "succeeded" | "failed" | "left"
 
 /**
  * Counts what became of the accepted items, for `flush`. An item costs the same however many flushes wait: a flush's
@@ -23,53 +19,54 @@ export type Outcome = "succeeded" | "failed" | "left"
 export class Flushes {
   /** Accepted items with no outcome yet. */
   pending = 0
-  private readonly epochs = new List<Epoch>()
-  private readonly known = { succeeded: 0, failed: 0 }
-  private readonly retired = { succeeded: 0, failed: 0 }
+  private succeeded = 0
+  private failed = 0
+  /** Its counts include those of all the epochs before it. */
+  private oldest = new Epoch()
+  private latest = this.oldest
 
   accept(): Epoch {
-    let epoch = this.epochs.last
-    if (epoch === undefined || epoch.flushes !== undefined) this.epochs.push((epoch = new Epoch()))
-    epoch.pending++
+    if (this.latest.waiters !== undefined) this.latest = this.latest.next = new Epoch()
+    this.latest.pending++
     this.pending++
-    return epoch
+    return this.latest
   }
 
-  record(epoch: Epoch, outcome: Outcome): void {
+  record(entry: { epoch: Epoch | undefined }, outcome: "succeeded" | "failed" | "left"): void {
+    const { epoch } = entry
+    if (epoch === undefined) return
+    entry.epoch = undefined
     epoch.pending--
     this.pending--
     if (outcome === "succeeded") {
       epoch.succeeded++
-      this.known.succeeded++
+      this.succeeded++
     } else if (outcome === "failed") {
       epoch.failed++
-      this.known.failed++
+      this.failed++
     }
   }
 
-  /** Settles `caller` once every item accepted so far has an outcome. */
-  wait(caller: Waiter<FlushResult, never>): void {
-    const epoch = this.epochs.last
-    if (epoch === undefined || this.pending === 0) return caller.settle(Exit.succeed({ succeeded: 0, failed: 0 }))
-    const { failed, succeeded } = this.known
-    const flushes = (epoch.flushes ??= new Set())
-    const relay = new Relay<FlushResult, never>(caller, (exit) =>
-      caller.settle(Exit.map(exit, (all) => ({ succeeded: all.succeeded - succeeded, failed: all.failed - failed })))
+  /** Settles `waiter` once every item accepted so far has an outcome. */
+  wait(waiter: Waiter<FlushResult, never>): void {
+    if (this.pending === 0) return waiter.settle(Exit.succeed({ succeeded: 0, failed: 0 }))
+    const { failed, succeeded } = this
+    const waiters = (this.latest.waiters ??= new Set())
+    const relay = new Relay<FlushResult, never>(waiter, (exit) =>
+      waiter.settle(Exit.map(exit, (all) => ({ succeeded: all.succeeded - succeeded, failed: all.failed - failed })))
     )
-    relay.waitingOn = { release: () => flushes.delete(relay) }
-    flushes.add(relay)
+    relay.waitingOn = { release: () => waiters.delete(relay) }
+    waiters.add(relay)
   }
 
   /** Settles the flushes whose items all have an outcome. */
   wake(): void {
-    for (let epoch = this.epochs.first; epoch?.pending === 0; epoch = this.epochs.first) {
-      this.epochs.remove(epoch)
-      this.retired.succeeded += epoch.succeeded
-      this.retired.failed += epoch.failed
-      const { flushes } = epoch
-      if (flushes === undefined) continue
-      const all = Exit.succeed({ ...this.retired })
-      for (const flush of flushes) flush.settle(all)
+    for (let epoch = this.oldest; epoch.pending === 0 && epoch.waiters !== undefined; epoch = this.oldest) {
+      const { failed, succeeded, waiters } = epoch
+      this.oldest = epoch.next ?? (this.latest = new Epoch())
+      this.oldest.succeeded += succeeded
+      this.oldest.failed += failed
+      for (const waiter of waiters) waiter.settle(Exit.succeed({ succeeded, failed }))
     }
   }
 }

@@ -2,9 +2,11 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Event } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
+import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
+import type { AsyncContext } from "../runtime/asyncContext.ts"
 import { Execution } from "../runtime/execution.ts"
-import { DEFAULT_TIMEOUT } from "../limiting/core.ts"
-import type { Entry } from "./batch.ts"
+import type { Work } from "../runtime/work.ts"
+import type { Entry } from "./entry.ts"
 import type { Settings } from "./settings.ts"
 
 interface Report<I, A, E> {
@@ -12,12 +14,15 @@ interface Report<I, A, E> {
   readonly entries: Array<Entry<I, A, E>>
 }
 
-/** What is left to run once a hook has returned. */
+/** What is left to run once a hook of Effect code has returned. */
 export const effectOfHook = (result: unknown): Effect.Effect<unknown, unknown> =>
   // The host has the hook's services: its type makes them requirements of whatever takes the hook.
   Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
 
-/** Calls `onError` and `onEvent`. A hook that fails or outlasts `timeout` is logged, and disturbs nothing else. */
+/**
+ * Calls `onError` and `onEvent`. A hook that fails or outlasts `timeout` is logged, and disturbs nothing else. Unless it
+ * is about one batch, it runs in the async context where the service was built.
+ */
 export class Hooks<I, A, E> {
   /** Calls of `onError` that are owed or under way. */
   reporting = 0
@@ -25,9 +30,9 @@ export class Hooks<I, A, E> {
 
   constructor(private readonly settings: Settings<I, A, E>) {}
 
-  emit(event: Event): void {
+  emit(event: Event, context = this.settings.home): void {
     const { onEvent } = this.settings
-    if (onEvent !== undefined) this.call("onEvent", () => onEvent(event))
+    if (onEvent !== undefined) this.call("onEvent", () => onEvent(event), context)
   }
 
   /** Notes a pushed item that failed. Items that failed with the same error are reported together. */
@@ -41,30 +46,33 @@ export class Hooks<I, A, E> {
     report.entries.push(entry)
   }
 
-  /** Calls `onError` for all that is owed, and `done` as each call ends. */
-  report(done: (entries: Array<Entry<I, A, E>>) => void): void {
-    const { host, label, onError } = this.settings
-    const owed = this.owed
+  /** Calls `onError` for all that is owed, and tells the engine as each call ends. */
+  report(engine: { reported(entries: Array<Entry<I, A, E>>): void }): void {
+    const { owed } = this
+    if (owed === undefined) return
+    const { home, host, label, onError } = this.settings
     this.owed = undefined
-    owed?.forEach(({ cause, entries }) => {
+    for (const { cause, entries } of owed.values()) {
       const items = entries.map((entry) => entry.item)
-      const tell = onError ?? (() => host.log("Error", `${label}: ${entries.length} pushed items failed`, cause))
-      this.call(
-        "onError",
-        () => tell(cause, items),
-        () => {
-          this.reporting--
-          done(entries)
-        }
-      )
-    })
+      const log = () => Effect.sync(() => host.log("Error", `${label}: ${entries.length} pushed items failed`, cause))
+      this.call("onError", onError === undefined ? log : () => onError(cause, items), home, () => {
+        this.reporting--
+        engine.reported(entries)
+      })
+    }
   }
 
-  private call(name: string, hook: () => unknown, done?: () => void): void {
-    const { host, label, turns } = this.settings
-    new Execution(host, `${label}, ${name}`, turns.timeout ?? DEFAULT_TIMEOUT, (exit) => {
-      if (exit._tag === "Failure") host.log("Error", `${label}: ${name} failed`, exit.cause)
-      done?.()
-    }).start(() => effectOfHook(hook()))
+  private call(name: string, hook: () => Work<unknown, unknown>, context: AsyncContext | undefined, done?: () => void) {
+    const { host, label, limiter } = this.settings
+    new Execution(
+      host,
+      `${label}, ${name}`,
+      limiter.timeout ?? DEFAULT_TIMEOUT,
+      (exit) => {
+        if (exit._tag === "Failure") host.log("Error", `${label}: ${name} failed`, exit.cause)
+        done?.()
+      },
+      context
+    ).start(hook)
   }
 }

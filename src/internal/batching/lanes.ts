@@ -1,8 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
+import type { Host } from "../runtime/host.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
 import type { KeyId } from "../support/key.ts"
 import { List } from "../support/list.ts"
-import type { Batch, Partition } from "./batch.ts"
+import type { Batch } from "./batch.ts"
+import { NO_PARTITION, type Partition } from "./entry.ts"
 
 /** The waiting batches of one partition. */
 class Lane<I, A, E> {
@@ -11,33 +14,40 @@ class Lane<I, A, E> {
   readonly due = new List<Batch<I, A, E>>()
   /** The last of the due batches that go again, which are at the front. */
   lastAgain: Batch<I, A, E> | undefined = undefined
-  queued = false
+  isInLine = false
+  /** With `ordered`, from a batch's start until all its items have their outcome. Only its retries and halves pass. */
+  isHeld = false
 
   constructor(readonly id: KeyId) {}
+
+  get next(): Batch<I, A, E> | undefined {
+    const { first } = this.due
+    return this.isHeld && first?.attempt === 1 ? undefined : first
+  }
 }
 
 /**
  * The order in which due batches start: first in first out within a partition, and the partitions by turns, so that a
- * busy one starves no other. A lane exists only while it has a batch or a place in the queue.
+ * busy one starves no other. A partition has a lane only while it has work.
  */
 export class Lanes<I, A, E> {
   dueCount = 0
-  private readonly lanes = new Map<KeyId, Lane<I, A, E>>()
+  private readonly plain = new Lane<I, A, E>(NO_PARTITION.id)
+  private partitions: Map<KeyId, Lane<I, A, E>> | undefined = undefined
+  /** The lane whose turn is next. */
+  private front: Lane<I, A, E> | undefined = undefined
+  /** The lanes behind it. Made when there first is one. */
   private queue: Queue.Queue<Lane<I, A, E>> | undefined = undefined
 
-  /** Made on first use, as a server builds many loaders for each request and uses few. */
-  private get ready(): Queue.Queue<Lane<I, A, E>> {
-    return (this.queue ??= Effect.runSync(Queue.unbounded()))
-  }
+  constructor(private readonly host: Host) {}
 
-  of({ id }: Partition): Lane<I, A, E> {
-    let lane = this.lanes.get(id)
-    if (lane === undefined) this.lanes.set(id, (lane = new Lane(id)))
-    return lane
+  of(partition: Partition): Lane<I, A, E> {
+    if (partition === NO_PARTITION) return this.plain
+    return getOrCreate((this.partitions ??= new Map()), partition.id, () => new Lane<I, A, E>(partition.id))
   }
 
   allDue(): Array<Batch<I, A, E>> {
-    return [...this.lanes.values()].flatMap((lane) => lane.due.toArray())
+    return [this.plain, ...(this.partitions?.values() ?? [])].flatMap((lane) => lane.due.toArray())
   }
 
   /** A batch that goes again is older than those that have not run yet, and goes before them. */
@@ -52,13 +62,31 @@ export class Lanes<I, A, E> {
     this.place(lane)
   }
 
-  /** The batch to start next. It stays in its lane until `remove`, and the lane goes to the back of the queue. */
-  next(): Batch<I, A, E> | undefined {
-    for (let lane = this.takeLane(); lane !== undefined; lane = this.takeLane()) {
-      this.place(lane)
-      if (lane.due.first !== undefined) return lane.due.first
+  /** The batch to start next, if any may start. */
+  peek(): Batch<I, A, E> | undefined {
+    while (this.front?.next === undefined) {
+      this.passTurn()
+      if ((this.front = this.takeLane()) === undefined) return undefined
     }
-    return undefined
+    return this.front.next
+  }
+
+  /** Waits until a lane has a batch that may start. For use when `peek` has found none. */
+  awaitLane(): Effect.Effect<void> {
+    return Effect.map(Queue.take(this.ensureQueue()), (lane) => void (this.front = lane))
+  }
+
+  /** The front lane has had its turn, and goes to the back. */
+  passTurn(): void {
+    const lane = this.front
+    this.front = undefined
+    if (lane !== undefined) this.leaveLine(lane)
+  }
+
+  hold(partition: Partition, isHeld: boolean): void {
+    const lane = this.of(partition)
+    lane.isHeld = isHeld
+    this.place(lane)
   }
 
   /** Takes out a batch that is open or due. */
@@ -70,27 +98,42 @@ export class Lanes<I, A, E> {
       lane.due.remove(batch)
       this.dueCount--
     }
-    this.place(lane)
+    if (lane === this.front && lane.next === undefined) this.passTurn()
+    else this.place(lane)
     // A Queue cannot drop from its middle, so emptied lanes are swept out once they are the majority.
-    const queued = Queue.sizeUnsafe(this.ready)
+    const queued = this.queue === undefined ? 0 : Queue.sizeUnsafe(this.queue)
     if (queued <= 2 * this.dueCount) return
     for (let left = queued; left > 0; left--) {
       const swept = this.takeLane()
-      if (swept !== undefined) this.place(swept)
+      if (swept !== undefined) this.leaveLine(swept)
     }
   }
 
   private takeLane(): Lane<I, A, E> | undefined {
-    const taken = Queue.takeUnsafe(this.ready)
-    if (taken?._tag !== "Success") return undefined
-    taken.value.queued = false
-    return taken.value
+    const taken = this.queue && Queue.takeUnsafe(this.queue)
+    return taken?._tag === "Success" ? taken.value : undefined
   }
 
-  /** Queues a lane that has a due batch, and forgets one that has nothing. */
+  private leaveLine(lane: Lane<I, A, E>): void {
+    lane.isInLine = false
+    this.place(lane)
+  }
+
+  /** Lines up a lane that has a batch to start, and forgets one that has nothing. */
   private place(lane: Lane<I, A, E>): void {
-    if (lane.queued) return
-    if (lane.due.size > 0) lane.queued = Queue.offerUnsafe(this.ready, lane)
-    else if (lane.filling === undefined) this.lanes.delete(lane.id)
+    if (lane.isInLine) return
+    if (lane.next !== undefined) {
+      lane.isInLine = true
+      if (this.front === undefined && this.queue === undefined) this.front = lane
+      else Queue.offerUnsafe(this.ensureQueue(), lane)
+    } else if (lane.filling === undefined && !lane.isHeld) this.partitions?.delete(lane.id)
+  }
+
+  /** Its taker is woken only when the present caller has given way, as no batch starts on a caller's stack. */
+  private ensureQueue(): Queue.Queue<Lane<I, A, E>> {
+    if (this.queue !== undefined) return this.queue
+    const made = this.host.forkOn((task) => this.host.soon(task))(Queue.unbounded<Lane<I, A, E>>())
+    // Making a Queue neither waits nor fails.
+    return (this.queue = Effect.runSync(made.pollUnsafe()!))
   }
 }

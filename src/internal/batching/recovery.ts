@@ -3,11 +3,15 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
+import * as Predicate from "effect/Predicate"
 import type { Trigger } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
+import { type AsyncContext, runIn } from "../runtime/asyncContext.ts"
+import { deliver } from "../runtime/outbox.ts"
 import { hasReason, typedFailure } from "../support/errors.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
-import { Batch, type Entry, type Owner } from "./batch.ts"
+import { Batch, type Owner } from "./batch.ts"
+import { type Entry, type Partition, UNSENT } from "./entry.ts"
 import type { Settings } from "./settings.ts"
 
 /** Starts a fresh run of a retry schedule. Each step gives the milliseconds to wait, or `undefined` to give up. */
@@ -16,7 +20,7 @@ export type RetryPolicy<E> = Effect.Effect<(now: number, error: E) => Effect.Eff
 /** The entries that one call of `run` failed. */
 export interface Setback<I, A, E> {
   readonly failures: ReadonlyArray<readonly [Entry<I, A, E>, Cause.Cause<E | BatchError>]>
-  /** Set when the call failed as a whole, and not slot by slot. */
+  /** Set when the call failed as a whole, and not slot by slot or because the backend said "slow down". */
   readonly cause: Cause.Cause<E | BatchError> | undefined
   /** The backend answered, so it is up. */
   readonly answered: boolean
@@ -28,6 +32,7 @@ export interface Resender<I, A, E> extends Owner<I, A, E> {
   /** Queues a batch that holds entries taken from a resting one. */
   resend(batch: Batch<I, A, E>): void
   fail(failures: Setback<I, A, E>["failures"]): void
+  completed(partition: Partition): void
 }
 
 /** A schedule's progress. Entries share one for as long as they fail alike. */
@@ -42,6 +47,19 @@ interface Progress<E> {
  */
 const splitAllowance = (size: number) => Math.ceil(Math.log2(size)) + 4
 
+/** What a predicate of the user's says. One that is async by mistake is awaited, as its promise would count as true. */
+export const verdictOf = (answer: unknown): Effect.Effect<boolean> => {
+  if (Predicate.isPromiseLike(answer))
+    return Effect.map(
+      Effect.promise(() => answer),
+      Boolean
+    )
+  // Its type allows no Effect, so it can need no service.
+  return Effect.isEffect(answer)
+    ? Effect.map(Effect.orDie(answer as Effect.Effect<unknown, unknown>), Boolean)
+    : Effect.succeed(Boolean(answer))
+}
+
 /**
  * `retry` and `isolate` for one batch that failed. It is one fiber that sends one batch at a time, through the same
  * queue and limits as any other, and it is interrupted once all of its entries have an outcome.
@@ -51,7 +69,7 @@ export class Recovery<I, A, E> {
   readonly resting: Batch<I, A, E>
   private awaited: Deferred.Deferred<Setback<I, A, E>> | undefined = undefined
   private fiber: Fiber.Fiber<void> | undefined = undefined
-  private begun = false
+  private readonly context: AsyncContext | undefined
 
   constructor(
     private readonly settings: Settings<I, A, E>,
@@ -60,16 +78,19 @@ export class Recovery<I, A, E> {
   ) {
     this.resting = new Batch(engine, failed.partition, "resting", failed.openedAt)
     this.resting.recovery = this
+    this.context = failed.context
   }
 
   /** Tells it how its latest batch ended. The entries that failed are resting by now. */
   resume(setback: Setback<I, A, E>): void {
     const awaited = this.awaited
     this.awaited = undefined
-    if (awaited !== undefined) Deferred.doneUnsafe(awaited, Exit.succeed(setback))
-    if (this.begun) return
-    this.begun = true
-    this.fiber = this.settings.host.fork(Effect.onError(this.recover(setback), (cause) => this.abandon(cause)))
+    deliver(() => {
+      if (awaited !== undefined) return void Deferred.doneUnsafe(awaited, Exit.succeed(setback))
+      const recover = Effect.onError(this.recover(setback), (cause) => this.abandon(cause))
+      runIn(this.context, () => (this.fiber = this.settings.host.fork(recover)))
+      this.fiber?.addObserver(() => this.engine.completed(this.resting.partition))
+    })
     this.stopIfEmpty()
   }
 
@@ -80,13 +101,17 @@ export class Recovery<I, A, E> {
 
   /** Ends the wait for a retry that has no entry left to send. */
   stopIfEmpty(): void {
-    if (this.resting.size === 0 && this.awaited === undefined) this.fiber?.interruptUnsafe()
+    deliver(() => {
+      if (this.resting.size === 0 && this.awaited === undefined) this.fiber?.interruptUnsafe()
+    })
   }
 
   private recover(first: Setback<I, A, E>): Effect.Effect<void> {
-    return Effect.flatMap(this.retry(first, false), (last) =>
-      this.isolates(last) ? this.isolate(last) : Effect.sync(() => this.engine.fail(last.failures))
-    )
+    return Effect.gen({ self: this }, function* () {
+      const last = yield* this.retry(first, false)
+      if (yield* this.isolates(last)) yield* this.isolate(last)
+      else this.engine.fail(last.failures)
+    })
   }
 
   /** A schedule or a predicate of the user's has thrown. */
@@ -94,12 +119,12 @@ export class Recovery<I, A, E> {
     return Effect.sync(() => this.engine.fail(this.resting.entries.toArray().map((entry) => [entry, cause])))
   }
 
-  private isolates({ cause }: Setback<I, A, E>): boolean {
+  private isolates({ cause }: Setback<I, A, E>): Effect.Effect<boolean> {
     const { isolate } = this.settings
-    if (cause === undefined || isolate === false || hasReason(cause, "BadResult", "Cancelled")) return false
-    if (isolate === true) return true
+    if (cause === undefined || hasReason(cause, "BadResult", "Cancelled")) return Effect.succeed(false)
+    if (typeof isolate === "boolean") return Effect.succeed(isolate)
     const failure = typedFailure(cause)
-    return failure !== undefined && isolate(failure.error)
+    return verdictOf(failure !== undefined && isolate(failure.error))
   }
 
   /** Retries for as long as the schedule allows, and gives what is still to be failed or isolated. */
@@ -110,13 +135,13 @@ export class Recovery<I, A, E> {
       let progress = new Map<Entry<I, A, E>, Progress<E | BatchError>>()
       if (policy === undefined) return setback
       // The whole batch had its retries for this kind of error already.
-      while (!(isHalf && this.isolates(setback))) {
+      while (!(isHalf && (yield* this.isolates(setback)))) {
         const next = yield* this.stepSchedules(policy, setback, progress)
         progress = next.progress
         if (progress.size === 0) break
         this.engine.fail(setback.failures.filter(([entry]) => !progress.has(entry)))
         const again = setback.failures.map(([entry]) => entry).filter((entry) => progress.has(entry))
-        yield* Effect.sleep(next.delay)
+        yield* this.settings.host.sleep(next.delay)
         setback = yield* this.send(again, "retry", setback.attempt + 1)
       }
       return setback
@@ -184,7 +209,7 @@ export class Recovery<I, A, E> {
         const setback = yield* this.retry(yield* this.send(half.entries, "isolate", half.attempt), true)
         // A predicate says that the error blames an item. `true` cannot tell that from an outage that begins halfway.
         if (setback.answered) splitsLeft = this.settings.isolate === true ? allowance : Infinity
-        if (this.isolates(setback)) unsplit.push(setback)
+        if (yield* this.isolates(setback)) unsplit.push(setback)
         else this.engine.fail(setback.failures)
       }
       this.engine.fail(unsplit.flatMap((setback) => setback.failures))
@@ -202,6 +227,7 @@ export class Recovery<I, A, E> {
         if (entry.batch !== this.resting) continue
         this.resting.remove(entry)
         batch.add(entry)
+        entry.sentAt = UNSENT
       }
       const ended = (this.awaited = Deferred.makeUnsafe())
       if (batch.size === 0) this.skip(batch)

@@ -1,26 +1,23 @@
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
+import type * as Exit from "effect/Exit"
 import * as Tracer from "effect/Tracer"
-import { hasReason } from "../support/errors.ts"
-import type { Answers } from "./answers.ts"
-import type { Batch, Entry } from "./batch.ts"
+import { endingOf } from "../limiting/core.ts"
+import { toEffect, type Work } from "../runtime/work.ts"
+import { Failed } from "./answers.ts"
+import type { Batch } from "./batch.ts"
+import type { Entry } from "./entry.ts"
 import type { Hooks } from "./hooks.ts"
 import type { Settings } from "./settings.ts"
 
 /** The most callers' spans that one batch links to. */
-const MOST_LINKS = 32
-
-const outcomeOf = (answers: Answers<unknown, unknown>): string => {
-  if (answers._tag === "Success") return "success"
-  if (hasReason(answers.cause, "RunTimeout")) return "timeout"
-  return hasReason(answers.cause, "Cancelled", "Closed") ? "cancelled" : "failure"
-}
+export const MOST_LINKS = 32
 
 /** What others see of one call of `run`: its events, its metrics and its span. */
 export class RunRecord<I, A, E> {
-  private readonly startedAt: number
+  readonly startedAt: number
+  private millis = 0
   private span: Tracer.Span | undefined = undefined
   private linked: Set<Tracer.AnySpan> | undefined = undefined
 
@@ -37,11 +34,12 @@ export class RunRecord<I, A, E> {
     const { meter, onEvent } = this.settings
     const size = this.sent.length
     meter?.batchStarted(size, this.startedAt - this.batch.openedAt)
-    if (onEvent !== undefined) this.hooks.emit({ _tag: "BatchStarted", size, ...this.batch.facts() })
+    if (onEvent !== undefined)
+      this.hooks.emit({ _tag: "BatchStarted", size, ...this.batch.facts() }, this.batch.context)
   }
 
   /** The span is a root, as the batch belongs to no caller. It is ended by hand, so that a timeout shows as one. */
-  around<B, E2>(call: () => Effect.Effect<B, E2>): Effect.Effect<B, E2> {
+  around<B, E2>(call: () => Work<B, E2>): Work<B, E2> {
     const { meter } = this.settings
     if (meter?.traced !== true) return call()
     const span = Effect.makeSpan(`batch ${meter.name}`, {
@@ -54,30 +52,35 @@ export class RunRecord<I, A, E> {
         "batchloader.attempt": this.batch.attempt
       }
     })
-    return Effect.flatMap(span, (made) =>
-      Effect.provideService(Effect.suspend(call), Tracer.ParentSpan, (this.span = made))
-    )
+    const work = Effect.suspend(() => toEffect(call()))
+    return Effect.flatMap(span, (made) => Effect.provideService(work, Tracer.ParentSpan, (this.span = made)))
   }
 
-  ended(answers: Answers<A, E>): void {
-    const { host, label, meter, onEvent } = this.settings
+  /** Before the callers are answered. It calls no hook. */
+  ended(exit: Exit.Exit<void, unknown>): void {
+    const { host, label, meter } = this.settings
     const size = this.sent.length
-    const millis = host.now() - this.startedAt
-    const outcome = outcomeOf(answers)
+    const millis = (this.millis = host.now() - this.startedAt)
+    const outcome = endingOf(exit)
     meter?.batchEnded(this.batch.trigger, outcome, millis)
     // These callers joined a key while its batch was running.
     this.span?.addLinks(this.newLinks())
     this.span?.attribute("batchloader.outcome", outcome)
-    this.span?.end(host.clock.currentTimeNanosUnsafe(), Exit.asVoid(answers))
-    if (size === 0 && answers._tag === "Failure" && outcome !== "cancelled") {
-      host.log("Error", `${label}: a heartbeat failed`, answers.cause)
+    this.span?.end(host.clock.currentTimeNanosUnsafe(), exit)
+    if (size === 0 && exit._tag === "Failure" && outcome !== "cancelled") {
+      host.log("Error", `${label}: a heartbeat failed`, exit.cause)
     }
-    if (onEvent === undefined) return
-    const facts = { size, millis, ...this.batch.facts() }
+  }
+
+  announceEnd(exit: Exit.Exit<void, unknown>, slots: ReadonlyArray<unknown> = []): void {
+    if (this.settings.onEvent === undefined) return
+    const facts = { size: this.sent.length, millis: this.millis, ...this.batch.facts() }
+    const failed = slots.filter((slot) => slot instanceof Failed).length
     this.hooks.emit(
-      answers._tag === "Success"
-        ? { _tag: "BatchSucceeded", ...facts, failed: answers.value.filter(Exit.isFailure).length }
-        : { _tag: "BatchFailed", ...facts, error: Cause.squash(answers.cause) }
+      exit._tag === "Success"
+        ? { _tag: "BatchSucceeded", ...facts, failed }
+        : { _tag: "BatchFailed", ...facts, error: Cause.squash(exit.cause) },
+      this.batch.context
     )
   }
 
@@ -85,10 +88,12 @@ export class RunRecord<I, A, E> {
   private newLinks(): Array<Tracer.SpanLink> {
     const linked = (this.linked ??= new Set())
     const known = linked.size
-    for (const { caller, extras } of this.sent) {
+    const link = (span: Tracer.AnySpan | undefined) =>
+      span !== undefined && linked.size < MOST_LINKS && linked.add(span)
+    for (const entry of this.sent) {
       if (linked.size >= MOST_LINKS) break
-      if (extras?.span !== undefined) linked.add(extras.span)
-      caller?.addSpans(linked, MOST_LINKS)
+      entry.details?.spans?.forEach(link)
+      entry.forEachWaiter(({ fiber }) => link(fiber?.cache.span))
     }
     return [...linked]
       .slice(known)

@@ -1,12 +1,17 @@
 /** The options that batchers and loaders share: their rules, their defaults, and the form that the engine reads. */
 import type * as Cause from "effect/Cause"
-import type * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
+import { LimiterCore, type RetryAfter } from "../limiting/core.ts"
+import { DEFAULT_TIMEOUT, limitRules, retryAfterRule } from "../limiting/rules.ts"
+import { type AsyncContext, captureContext } from "../runtime/asyncContext.ts"
 import type { Running } from "../runtime/execution.ts"
 import type { Host } from "../runtime/host.ts"
+import { type Meter, meterFor } from "../runtime/telemetry.ts"
+import type { Work } from "../runtime/work.ts"
 import {
+  aBoolean,
   aCount,
   aDuration,
   aFunction,
@@ -19,11 +24,11 @@ import {
   ruleWhere,
   table
 } from "../support/options.ts"
-import { type Meter, meterFor } from "../runtime/telemetry.ts"
-import { DEFAULT_TIMEOUT, limitRules, LimiterCore } from "../limiting/core.ts"
-import type { Failed } from "./answers.ts"
+import type { Slot } from "./answers.ts"
+import type { KeyId } from "../support/key.ts"
+import type { Partition } from "./entry.ts"
 import type { RetryPolicy } from "./recovery.ts"
-import { aWindow } from "./window.ts"
+import { aWindow, sendsEmptyBatches } from "./window.ts"
 
 export const DEFAULT_CLOSE_TIMEOUT = 30_000
 
@@ -31,17 +36,17 @@ export const DEFAULT_CLOSE_TIMEOUT = 30_000
 export type Run<I, A, E> = (
   items: Array<I>,
   batch: Batcher.Batch,
-  running: Running
-) => Effect.Effect<ReadonlyArray<A | Failed<E>>, E | BatchError>
+  running: Running,
+  entries: ReadonlyArray<{ readonly partition: Partition; readonly id?: KeyId }>
+) => Work<ReadonlyArray<Slot<A, E>>, E | BatchError>
 
 /** What a face has turned from its own form into the engine's. */
 export interface Callbacks<I, A, E> {
   readonly run: Run<I, A, E>
-  readonly turns?: LimiterCore | undefined
+  readonly limiter?: LimiterCore | undefined
   readonly retry?: RetryPolicy<E | BatchError> | undefined
-  /** A hook may return an Effect, which is run. */
-  readonly onError?: ((cause: Cause.Cause<E | BatchError>, items: Array<I>) => unknown) | undefined
-  readonly onEvent?: ((event: Batcher.Event) => unknown) | undefined
+  readonly onError?: ((cause: Cause.Cause<E | BatchError>, items: Array<I>) => Work<unknown, unknown>) | undefined
+  readonly onEvent?: ((event: Batcher.Event) => Work<unknown, unknown>) | undefined
   /** For the library's own use of the engine, which has no metrics and no spans. */
   readonly unobserved?: boolean | undefined
 }
@@ -50,19 +55,33 @@ export interface Settings<I, A, E> {
   readonly host: Host
   readonly label: string
   readonly run: Run<I, A, E>
-  readonly turns: LimiterCore
+  readonly limiter: LimiterCore
   readonly meter: Meter | undefined
   readonly maxSize: number
   readonly maxWeight: number
   readonly weigh: ((item: I) => number) | undefined
+  /** What an item weighs with no `weight.of`. */
+  readonly plainWeight: number
   readonly partition: ((item: I) => unknown) | undefined
   readonly window: unknown
   /** Items gather as usual, but each has a call of `run` to itself. */
   readonly oneAtATime: boolean
+  /** A call of `run` may get a part of a batch. */
+  readonly cuts: boolean
+  /** Items that fail may go again. */
+  readonly recovers: boolean
+  /** Any item may come to be the first of a batch, so each keeps its caller's async context. */
+  readonly regroups: boolean
+  /** Something has to be asked of each item. */
+  readonly hasDetails: boolean
+  /** The async context where the service was built, if a hook or a heartbeat needs it. */
+  readonly home: AsyncContext | undefined
+  readonly ordered: boolean
+  readonly retryAfter: RetryAfter | undefined
   readonly capacity: number
   readonly overflow: Batcher.Overflow
   readonly retry: Callbacks<I, A, E>["retry"]
-  readonly isolate: boolean | ((error: E | BatchError) => boolean)
+  readonly isolate: boolean | ((error: E | BatchError) => unknown)
   readonly onError: Callbacks<I, A, E>["onError"]
   readonly onEvent: Callbacks<I, A, E>["onEvent"]
   readonly closeTimeout: number
@@ -76,10 +95,12 @@ export const batchRules = {
   run: aFunction,
   name: aString,
   maxSize: aCount,
-  weight: nested(table({ of: aFunction, max: aPositiveNumber }, "of", "max")),
+  weight: nested(table({ of: aFunction, max: aPositiveNumber }, "of")),
   window: aWindow,
   partition: aFunction,
   ...limitRules,
+  ...retryAfterRule,
+  ordered: aBoolean,
   isolate: ruleWhere("true, false or a predicate", Predicate.or(Predicate.isBoolean, Predicate.isFunction)),
   capacity: aCount,
   overflow: oneOf("wait", "fail", "dropOldest", "dropNewest"),
@@ -104,25 +125,41 @@ export const settingsOf = <I, A, E>(
   callbacks: Callbacks<I, A, E>,
   oneAtATime = false
 ): Settings<I, A, E> => {
-  if (callbacks.turns !== undefined) refuseOwnLimits(label, options)
+  if (callbacks.limiter !== undefined) refuseOwnLimits(label, options)
+  const { isolate = false, partition, weight, window } = options
+  const { onError, onEvent, retry } = callbacks
+  const limiter = callbacks.limiter ?? new LimiterCore(host, label, options, DEFAULT_TIMEOUT)
+  const { largest } = limiter
+  const meter = callbacks.unobserved === true ? undefined : meterFor(host, options.name)
+  const cuts = oneAtATime || largest.items < Infinity || largest.weight < Infinity
+  const recovers = retry !== undefined || isolate !== false
+  const regroups = cuts || recovers || options.overflow === "dropOldest"
   return {
     host,
     label,
     run: callbacks.run,
-    turns: callbacks.turns ?? new LimiterCore(host, label, options, DEFAULT_TIMEOUT),
-    meter: callbacks.unobserved === true ? undefined : meterFor(host, options.name),
-    maxSize: options.maxSize ?? 1000,
-    maxWeight: options.weight?.max ?? Infinity,
-    weigh: options.weight?.of,
-    partition: options.partition,
-    window: options.window,
+    limiter,
+    meter,
+    maxSize: Math.min(options.maxSize ?? 1000, largest.items),
+    maxWeight: Math.min(weight?.max ?? Infinity, largest.weight),
+    weigh: weight?.of,
+    plainWeight: largest.weight < Infinity ? 1 : 0,
+    partition,
+    window,
     oneAtATime,
+    cuts,
+    recovers,
+    regroups,
+    hasDetails: regroups || (weight ?? partition ?? meter?.callerSpan) !== undefined,
+    home: (onError ?? onEvent) !== undefined || sendsEmptyBatches(window) ? captureContext() : undefined,
+    ordered: options.ordered ?? false,
+    retryAfter: options.retryAfter ?? limiter.retryAfter,
     capacity: options.capacity ?? 100_000,
     overflow: options.overflow ?? "wait",
-    retry: callbacks.retry,
-    isolate: options.isolate ?? false,
-    onError: callbacks.onError,
-    onEvent: callbacks.onEvent,
+    retry,
+    isolate,
+    onError,
+    onEvent,
     closeTimeout: millisOr(options.closeTimeout, DEFAULT_CLOSE_TIMEOUT)
   }
 }

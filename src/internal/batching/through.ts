@@ -7,8 +7,9 @@ import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import type { ThroughOptions } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
-import { Callback, type Waiter } from "../runtime/waiter.ts"
 import { gather } from "../runtime/gather.ts"
+import { deliver, transition } from "../runtime/outbox.ts"
+import { Callback, type Progress } from "../runtime/waiter.ts"
 import { aCount, check, table } from "../support/options.ts"
 import type { Engine } from "./engine.ts"
 
@@ -24,6 +25,20 @@ const inOrder = <A, E>(exits: Array<Exit.Exit<A, E>>): Stream.Stream<A, E> => {
   return Stream.fromArray(values)
 }
 
+/** Waits for some of a stream's items. The whole stream counts as one call for `maxWait`. */
+class PartWaiter<A> extends Callback<A, never> {
+  constructor(
+    private readonly stream: Progress,
+    answer: (exit: Exit.Exit<A>) => void
+  ) {
+    super(answer)
+  }
+
+  override get progress() {
+    return this.stream
+  }
+}
+
 /** One fiber submits the source chunk by chunk, with a permit for each item that has not been emitted yet. */
 export const through = <I, A, E, E2, R>(
   source: Stream.Stream<I, E2, R>,
@@ -34,37 +49,52 @@ export const through = <I, A, E, E2, R>(
     Effect.gen(function* () {
       type Exits = Array<Exit.Exit<A, E | BatchError>>
       check(engine.label, throughOptions, options)
-      const { maxSize } = engine.settings
-      const ahead = options.ahead ?? 4 * (maxSize === Infinity ? 1000 : maxSize)
-      const partSize = Math.min(ahead, maxSize)
+      const { capacity, maxSize } = engine.settings
+      const fullBatch = maxSize === Infinity ? 1000 : maxSize
+      const ahead = Math.min(options.ahead ?? 4 * fullBatch, capacity)
+      const partSize = Math.min(ahead, fullBatch)
       const room = Semaphore.makeUnsafe(ahead)
       const parts = yield* Queue.unbounded<Deferred.Deferred<Exits>, E2 | Cause.Done>()
-      const waiting = new Set<Waiter<Exits, never>>()
-      yield* Effect.addFinalizer(() => Effect.sync(() => waiting.forEach((caller) => caller.leave())))
+      const progress = { lastTurnAt: -Infinity }
+      const waiting = new Set<PartWaiter<Exits>>()
+      yield* Effect.addFinalizer(() => Effect.sync(() => transition(() => waiting.forEach((part) => part.leave()))))
 
       const submit = (items: ReadonlyArray<I>) => {
         const answers = Deferred.makeUnsafe<Exits>()
-        const caller = new Callback<Exits, never>((exit) => {
-          waiting.delete(caller)
-          Deferred.doneUnsafe(answers, exit)
+        const part = new PartWaiter<Exits>(progress, (exit) => {
+          waiting.delete(part)
+          deliver(() => Deferred.doneUnsafe(answers, exit))
         })
-        waiting.add(caller)
-        gather(engine, items, caller, Exit.succeed)
+        waiting.add(part)
+        gather(engine, items, part, Exit.succeed)
         Queue.offerUnsafe(parts, answers)
       }
-      const sendAll = Effect.sync(() => engine.sendAll("flush"))
-      const submitChunk = Effect.fnUntraced(function* (chunk: ReadonlyArray<I>) {
-        for (let from = 0; from < chunk.length; from += partSize) {
-          const items = chunk.slice(from, from + partSize)
-          if (!(yield* room.takeIfAvailable(items.length))) {
-            // The oldest item may be in a batch that only more items would fill, and none can come until it has left.
-            if (engine.isManual) yield* sendAll
-            yield* room.take(items.length)
-          }
+      // Others may have filled the buffer, so that some of its items are still to be let in.
+      const sendAll = Effect.sync(() => {
+        if (engine.intake.isBlocked) engine.intake.afterBlocked(new Callback(() => engine.sendAll("flush")))
+        engine.sendAll("flush")
+      })
+      // Permits are taken for a full batch at a time. Taken as each answer is emitted, they would make batches of one.
+      let permits = 0
+      const refill = Effect.gen(function* () {
+        if (!(yield* room.takeIfAvailable(partSize))) {
+          // The oldest item may be in a batch that only more items would fill, and none can come until it has left.
+          if (engine.buffer.timing.isManual === true) yield* sendAll
+          yield* room.take(partSize)
+        }
+        permits = partSize
+      })
+      const submitFrom = (chunk: ReadonlyArray<I>, start: number): Effect.Effect<void> => {
+        for (let from = start; from < chunk.length;) {
+          if (permits === 0) return Effect.flatMap(refill, () => submitFrom(chunk, from))
+          const items = chunk.slice(from, from + permits)
+          from += items.length
+          permits -= items.length
           submit(items)
         }
-      })
-      yield* Stream.runForEachArray(source, submitChunk).pipe(
+        return Effect.void
+      }
+      yield* Stream.runForEachArray(source, (chunk) => submitFrom(chunk, 0)).pipe(
         Effect.onExit((exit) => (Exit.hasInterrupts(exit) ? Effect.void : sendAll)),
         Queue.into(parts),
         Effect.forkScoped

@@ -55,8 +55,10 @@ export const aWindow = ruleWhere(
 export const sendsEmptyBatches = (option: unknown): boolean => isWindow(option) && option.sendsEmptyBatches
 
 /** Starts the window of an option that has passed `aWindow`. */
-export const startWindow = (option: unknown, outlet: Outlet): Timing =>
-  isWindow(option) ? option.start(outlet) : startWindow(option === undefined ? onTick : after(millisOf(option)), outlet)
+export const startWindow = (option: unknown, outlet: Outlet): Timing => {
+  if (option === undefined) return new Tick(outlet)
+  return isWindow(option) ? option.start(outlet) : startWindow(after(millisOf(option)), outlet)
+}
 
 export const after = (millis: number): Window =>
   makeWindow((outlet) => ({
@@ -72,21 +74,29 @@ export const after = (millis: number): Window =>
 const QUIET_TURNS = 2
 const MOST_TURNS = 16
 
-export const onTick: Window = makeWindow((outlet) => ({
-  opened(batch) {
-    let turnsLeft = outlet.host.callers === "fibers" ? MOST_TURNS : 1
-    let quietTurns = 0
-    let sizeSeen = 0
-    const look = () => {
-      if (turnsLeft === 0) return
-      quietTurns = batch.size === sizeSeen ? quietTurns + 1 : 0
-      sizeSeen = batch.size
-      if (--turnsLeft === 0 || quietTurns === QUIET_TURNS) outlet.send([batch])
-      else outlet.host.nextTurn(look)
-    }
-    outlet.host.nextTurn(look)
-    return () => {
-      turnsLeft = 0
-    }
+const tickOfFibers = (outlet: Outlet, batch: OpenBatch): Cancel => {
+  let turnsLeft = MOST_TURNS
+  let quietTurns = 0
+  let sizeSeen = 0
+  const look = () => {
+    quietTurns = batch.size === sizeSeen ? quietTurns + 1 : 0
+    sizeSeen = batch.size
+    if (--turnsLeft === 0 || quietTurns === QUIET_TURNS) outlet.send([batch])
+    else cancel = outlet.host.nextTurn(look)
   }
-}))
+  let cancel = outlet.host.nextTurn(look)
+  return () => cancel()
+}
+
+class Tick implements Timing {
+  constructor(private readonly outlet: Outlet) {}
+
+  opened(batch: OpenBatch): Cancel {
+    const { outlet } = this
+    return outlet.host.callers === "fibers"
+      ? tickOfFibers(outlet, batch)
+      : outlet.host.nextTurn(() => outlet.send([batch]))
+  }
+}
+
+export const onTick: Window = makeWindow((outlet) => new Tick(outlet))

@@ -7,9 +7,10 @@ import { hasReason, typedFailure } from "../support/errors.ts"
 import type { Host } from "../runtime/host.ts"
 import { type KeyId, textOf } from "../support/key.ts"
 import type { Fetcher } from "../deduping/fetcher.ts"
-import { Fill, Updates } from "./updates.ts"
+import { Fill, type Load, Updates } from "./updates.ts"
 import type { Policy } from "./policy.ts"
 import { Poller } from "./poller.ts"
+import { detailsOf, type Partition } from "../batching/entry.ts"
 import { type Found, Reader, UNSURE } from "./reader.ts"
 import type { Shared } from "./shared.ts"
 
@@ -52,11 +53,18 @@ export class CachedLoads<K, V, E> {
     return Exit.succeed(entry.value)
   }
 
-  load(id: KeyId, key: K, caller: Waiter<V, E | BatchError>): void {
+  load(id: KeyId, partition: Partition, key: K, waiter: Waiter<V, E | BatchError>): void {
+    const hit = this.hit(id)
+    if (hit !== undefined) return waiter.settle(hit)
+    const load = {
+      id,
+      key,
+      details: detailsOf(this.fetcher.engine.settings, key, partition, this.reader !== undefined)
+    }
+    if (this.reader !== undefined) return this.read(this.reader, load, waiter, undefined)
     const entry = this.peek(id)
-    if (entry !== undefined && this.isWithin(entry, 0)) this.answer("hits", entry, caller)
-    else if (this.reader !== undefined) this.read(this.reader, id, key, caller, undefined)
-    else this.resolve(id, key, caller, entry === undefined ? NOTHING : { entry }, undefined)
+    if (entry !== undefined && this.isWithin(entry, 0)) this.answer("hits", entry, waiter)
+    else this.resolve(load, waiter, entry === undefined ? NOTHING : { entry }, undefined)
   }
 
   /** Takes out the loads that wait for the store, for one key or for all. The result answers them. */
@@ -65,10 +73,10 @@ export class CachedLoads<K, V, E> {
     const polls = this.poller?.takeAll(id) ?? []
     return (exit) => {
       for (const read of reads) {
-        read.leave()
+        read.withdraw()
         read.deliver(Exit.succeed({ preempted: exit }))
       }
-      for (const { caller } of polls) if (caller.waitingOn !== undefined) caller.settle(exit)
+      for (const { waiter } of polls) if (waiter.waitingOn !== undefined) waiter.settle(exit)
     }
   }
 
@@ -88,16 +96,16 @@ export class CachedLoads<K, V, E> {
   }
 
   /** @param since When this load first found that another process was fetching its key. */
-  private read(reader: Reader<V>, id: KeyId, key: K, caller: Waiter<V, E | BatchError>, since: number | undefined) {
-    const relay = new Relay<Found<V>, BatchError>(caller, (exit) => {
-      if (exit._tag === "Failure") return caller.settle(Exit.failCause(exit.cause))
+  private read(reader: Reader<V>, load: Load<K>, waiter: Waiter<V, E | BatchError>, since: number | undefined) {
+    const relay = new Relay<Found<V>, BatchError>(waiter, (exit) => {
+      if (exit._tag === "Failure") return waiter.settle(Exit.failCause(exit.cause))
       const found = exit.value
       // `takeAll` alone sets it, to an exit of this loader's.
-      if (found.preempted !== undefined) caller.settle(found.preempted as Exit.Exit<V, E | BatchError>)
-      else if (found.entry !== undefined && this.isFresh(found.entry, found)) this.answer("hits", found.entry, caller)
-      else this.resolve(id, key, caller, found, since)
+      if (found.preempted !== undefined) waiter.settle(found.preempted as Exit.Exit<V, E | BatchError>)
+      else if (found.entry !== undefined && this.isFresh(found.entry, found)) this.answer("hits", found.entry, waiter)
+      else this.resolve(load, waiter, found, since)
     })
-    reader.join(id, relay)
+    reader.join(load.id, relay)
   }
 
   /** A store with leases is the judge. Were its entry taken for stale here, the refresh would be written with no lease. */
@@ -106,36 +114,37 @@ export class CachedLoads<K, V, E> {
   }
 
   /** Deals with a load for which the store has nothing fresh. */
-  private resolve(id: KeyId, key: K, caller: Waiter<V, E | BatchError>, found: Found<V>, since: number | undefined) {
+  private resolve(load: Load<K>, waiter: Waiter<V, E | BatchError>, found: Found<V>, since: number | undefined) {
     const { fetcher, reader } = this
+    const { id } = load
     const { entry, heldElsewhere } = found
     const fill = this.joinable(id, found)
     const failure = this.rememberedFailure(id)
     if (entry !== undefined && this.isWithin(entry, this.policy.staleFor)) {
-      if (!fill && !failure && !heldElsewhere && found.unsure !== true) this.refresh(id, key, found)
-      return this.answer("stale", entry, caller)
+      if (!fill && !failure && !heldElsewhere && found.unsure !== true) this.refresh(load, found)
+      return this.answer("stale", entry, waiter)
     }
     if (!fill && !failure && heldElsewhere && reader) {
       const began = since ?? this.host.now()
       if (this.host.now() - began < heldElsewhere.giveUpAfter) {
-        const again = () => this.read(reader, id, key, caller, began)
-        const giveUp = () => this.resolve(id, key, caller, found, -Infinity)
-        return (this.poller ??= new Poller(this.host)).wait(heldElsewhere.retryIn, { id, caller, again, giveUp })
+        const again = () => this.read(reader, load, waiter, began)
+        const giveUp = () => this.resolve(load, waiter, found, -Infinity)
+        return (this.poller ??= new Poller(this.host)).wait(heldElsewhere.retryIn, { id, waiter, again, giveUp })
       }
     }
-    const waiter = entry !== undefined && this.policy.staleIfError > 0 ? this.withFallback(caller, entry) : caller
+    const guarded = entry !== undefined && this.policy.staleIfError > 0 ? this.withFallback(waiter, entry) : waiter
     if (failure !== undefined) {
       fetcher.count("hits")
-      waiter.settle(Exit.failCause(failure))
-    } else if (fill !== undefined) fetcher.share(fill, waiter)
+      guarded.settle(Exit.failCause(failure))
+    } else if (fill !== undefined) fetcher.share(fill, load.details, guarded)
     else {
       fetcher.count("misses")
-      fetcher.start(new Fill(this.updates, fetcher.flights, id, heldElsewhere ? UNSURE : found), key, waiter)
+      fetcher.start(new Fill(this.updates, fetcher.flights, load, heldElsewhere ? UNSURE : found), guarded)
     }
   }
 
   /** The fetch under way for a key, unless a new lease shows that another process has changed the key since it began. */
-  private joinable(id: KeyId, found: Found<V>): Fill<V, E> | undefined {
+  private joinable(id: KeyId, found: Found<V>): Fill<K, V, E> | undefined {
     const fill = this.fillOf(id)
     if (fill === undefined || found.lease === undefined || found.lease === fill.found.lease) return fill
     if (found.unsure === true || (found.heldElsewhere !== undefined && fill.found.lease === undefined)) return fill
@@ -147,13 +156,13 @@ export class CachedLoads<K, V, E> {
     return undefined
   }
 
-  private fillOf(id: KeyId): Fill<V, E> | undefined {
+  private fillOf(id: KeyId): Fill<K, V, E> | undefined {
     const flight = this.fetcher.flights.get(id)
     return flight instanceof Fill ? flight : undefined
   }
 
-  /** The refresh has a caller of its own, so it is always waited for. */
-  private refresh(id: KeyId, key: K, found: Found<V>): void {
+  /** The refresh has a waiter of its own, so it is always waited for. */
+  private refresh(load: Load<K>, found: Found<V>): void {
     const { fetcher } = this
     const logger = new Callback<V, E | BatchError>((exit) => {
       if (exit._tag === "Success" || exit.cause === this.lastLogged || hasReason(exit.cause, "Cancelled", "Closed"))
@@ -161,17 +170,17 @@ export class CachedLoads<K, V, E> {
       this.lastLogged = exit.cause
       this.host.log("Warn", `${fetcher.engine.label}: a refresh failed, so the stale value stays`, exit.cause)
     })
-    fetcher.start(new Fill(this.updates, fetcher.flights, id, found), key, logger)
+    fetcher.start(new Fill(this.updates, fetcher.flights, load, found), logger)
   }
 
-  private withFallback(caller: Waiter<V, E | BatchError>, entry: Cache.Entry<V>): Waiter<V, E | BatchError> {
-    return new Relay<V, E | BatchError>(caller, (exit) => {
+  private withFallback(waiter: Waiter<V, E | BatchError>, entry: Cache.Entry<V>): Waiter<V, E | BatchError> {
+    return new Relay<V, E | BatchError>(waiter, (exit) => {
       const backendFailed =
         exit._tag === "Failure" &&
         typedFailure(exit.cause) !== undefined &&
         !hasReason(exit.cause, "Cancelled", "Closed", "Cycle")
-      if (backendFailed && this.isWithin(entry, this.policy.staleIfError)) this.answer("stale", entry, caller)
-      else caller.settle(exit)
+      if (backendFailed && this.isWithin(entry, this.policy.staleIfError)) this.answer("stale", entry, waiter)
+      else waiter.settle(exit)
     })
   }
 
@@ -185,8 +194,8 @@ export class CachedLoads<K, V, E> {
     return freshUntil === Infinity || this.host.clock.currentTimeMillisUnsafe() < freshUntil + extra
   }
 
-  private answer(as: "hits" | "stale", entry: Cache.Entry<V>, caller: Waiter<V, E | BatchError>): void {
+  private answer(as: "hits" | "stale", entry: Cache.Entry<V>, waiter: Waiter<V, E | BatchError>): void {
     this.fetcher.count(as)
-    caller.settle(Exit.succeed(entry.value))
+    waiter.settle(Exit.succeed(entry.value))
   }
 }

@@ -3,7 +3,7 @@ import type * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import type * as Cache from "../../Cache.ts"
 import type * as Loader from "../../Loader.ts"
-import { aDuration, checkValue, millisOf, millisOr, ruleWhere } from "../support/options.ts"
+import { aDuration, checkValue, invalidResult, millisOf, millisOr, ruleWhere } from "../support/options.ts"
 import { aCodec, aSchema, codecOf } from "./codec.ts"
 
 export const cacheRules = {
@@ -33,6 +33,7 @@ const ttlOf = <V>(label: string, ttl: Loader.CacheOptions<V>["ttl"]): Policy<V>[
   }
   return (value) => {
     const duration = ttl(value)
+    if (Predicate.isPromiseLike(duration)) throw invalidResult(label, "cache.ttl", duration, aDuration.takes)
     checkValue(label, "the result of cache.ttl", aDuration, duration)
     return Math.ceil(millisOf(duration))
   }

@@ -5,7 +5,7 @@ import { getOrCreate } from "../support/getOrCreate.ts"
 
 interface Poll<V, E> {
   readonly id: KeyId
-  readonly caller: Waiter<V, E>
+  readonly waiter: Waiter<V, E>
   readonly again: () => void
   readonly giveUp: () => void
 }
@@ -21,7 +21,7 @@ export class Poller<V, E> {
   wait(millis: number, poll: Poll<V, E>): void {
     getOrCreate(this.polls, poll.id, () => new Set<Poll<V, E>>()).add(poll)
     this.size++
-    poll.caller.waitingOn = { release: () => this.remove(poll) }
+    poll.waiter.waitingOn = { release: () => this.remove(poll) }
     this.cancelTimer ??= this.host.after(millis, () => {
       this.cancelTimer = undefined
       for (const due of this.takeAll()) due.again()

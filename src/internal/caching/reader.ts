@@ -5,6 +5,7 @@ import { type BatchError, CacheError } from "../../Errors.ts"
 import type { Engine } from "../batching/engine.ts"
 import type { Waiter } from "../runtime/waiter.ts"
 import { Flight, Flights } from "../deduping/flights.ts"
+import { deliver } from "../runtime/outbox.ts"
 import type { Host } from "../runtime/host.ts"
 import { type KeyId, textOf } from "../support/key.ts"
 import type { Shared } from "./shared.ts"
@@ -20,23 +21,31 @@ export interface Found<V> extends Cache.Lookup<V> {
 
 export const UNSURE: Found<never> = { unsure: true }
 
-class Read<V> extends Flight<Found<V>, never> {
+class Read<V> extends Flight<string, Found<V>, never> {
   constructor(
     private readonly reader: Reader<V>,
     id: KeyId
   ) {
-    super(reader.flights, id)
+    super(reader.flights, id, textOf(id), undefined)
   }
 
-  protected override answer(exit: Exit.Exit<Found<V>, BatchError>): void {
+  override settle(exit: Exit.Exit<Found<V>, BatchError>): void {
     if (exit._tag === "Failure") return this.deliver(exit)
-    this.reader.answering.push(this)
-    // One that is over has been taken out by `complete` or `clear`, which is about to answer its callers.
-    if (this.state === "current") this.deliver(exit)
-    else if (this.state === "outdated") this.deliver(Exit.succeed({ ...exit.value, unsure: true }))
-    this.reader.answering.pop()
-    if (exit.value.lease !== undefined && exit.value.heldElsewhere === undefined)
-      this.reader.afterLease(this.id, exit.value)
+    const found = this.isCurrent ? exit : Exit.succeed({ ...exit.value, unsure: true })
+    const { answering, flights } = this.reader
+    flights.remove(this)
+    // Its callers hear of it one by one, and what the first does next, such as `clear`, still reaches the others.
+    const tellNext = () => {
+      this.takeWaiter()?.settle(found)
+      if (this.hasWaiters) {
+        answering.add(this)
+        return deliver(tellNext)
+      }
+      answering.delete(this)
+      const { heldElsewhere, lease } = exit.value
+      if (lease !== undefined && heldElsewhere === undefined) this.reader.afterLease(this.id, exit.value)
+    }
+    tellNext()
   }
 
   /** A read that is under way is heard out, as the lease that it may bring has to be given back. */
@@ -47,10 +56,10 @@ class Read<V> extends Flight<Found<V>, never> {
 
 /** Reads one loader's keys from a store that takes time: in batches, once for each key, and never failing. */
 export class Reader<V> {
-  readonly flights: Flights<Found<V>, never>
+  readonly flights: Flights<string, Found<V>, never>
   readonly engine: Engine<string, Found<V>, never>
   /** The reads whose callers are being told. They have left `flights`, but some of those callers still wait. */
-  readonly answering: Array<Flight<Found<V>, never>> = []
+  readonly answering = new Set<Read<V>>()
 
   /** @param afterLease Called when the callers of a read that brought a lease have all had it. */
   constructor(
@@ -76,14 +85,14 @@ export class Reader<V> {
   }
 
   /** Takes out the reads that still have callers, for one key or for all. */
-  takeAll(id?: KeyId): Array<Flight<Found<V>, never>> {
-    const answering = this.answering.filter((read) => id === undefined || textOf(read.id) === textOf(id))
+  takeAll(id?: KeyId): Array<Flight<string, Found<V>, never>> {
+    const answering = [...this.answering].filter((read) => id === undefined || textOf(read.id) === textOf(id))
     return [...answering, ...this.flights.takeAll(id)]
   }
 
-  join(id: KeyId, caller: Waiter<Found<V>, BatchError>): void {
+  join(id: KeyId, waiter: Waiter<Found<V>, BatchError>): void {
     const shared = this.flights.get(id)
-    if (shared !== undefined) shared.add(caller)
-    else this.engine.join(textOf(id), this.flights.open(new Read(this, id), caller))
+    if (shared !== undefined) shared.add(waiter)
+    else this.engine.submit(this.flights.open(new Read(this, id), waiter))
   }
 }

@@ -10,6 +10,6 @@ export const storeEngine = <I, A, E>(
   run: Run<I, A, E>,
   options: Plain<I, E> = {}
 ): Engine<I, A, E> => {
-  const turns = new LimiterCore(host, label, {}, undefined)
-  return new Engine(settingsOf(host, label, { capacity: Infinity, ...options }, { run, turns, unobserved: true }))
+  const limiter = new LimiterCore(host, label, {}, undefined)
+  return new Engine(settingsOf(host, label, { capacity: Infinity, ...options }, { run, limiter, unobserved: true }))
 }

@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Cache from "../../Cache.ts"
 import { BatchError, CacheError } from "../../Errors.ts"
+import type { Details } from "../batching/entry.ts"
 import { typedFailure } from "../support/errors.ts"
 import { Flight, type Flights } from "../deduping/flights.ts"
 import type { Host } from "../runtime/host.ts"
@@ -12,23 +13,30 @@ import type { Found } from "./reader.ts"
 import type { Shared } from "./shared.ts"
 import { type Change, Writer } from "./writer.ts"
 
+/** A key that is asked for, with what user code has said of it. */
+export interface Load<K> {
+  readonly id: KeyId
+  readonly key: K
+  readonly details: Details | undefined
+}
+
 /** A fetch whose answer goes to the cache first, and then to its callers. */
-export class Fill<V, E> extends Flight<V, E> {
+export class Fill<K, V, E> extends Flight<K, V, E> {
   constructor(
     private readonly updates: Updates<V>,
-    flights: Flights<V, E>,
-    id: KeyId,
+    flights: Flights<K, V, E>,
+    { details, id, key }: Load<K>,
     public found: Found<V>
   ) {
-    super(flights, id)
+    super(flights, id, key, details)
   }
 
-  override leave(): void {
-    if (this.waitingOn !== undefined) this.updates.giveBack(this.id, this.found)
-    super.leave()
+  override withdraw(): void {
+    if ((this.batch ?? this.details?.producer) !== undefined) this.updates.giveBack(this.id, this.found)
+    super.withdraw()
   }
 
-  protected override answer(exit: Exit.Exit<V, E | BatchError>): void {
+  override settle(exit: Exit.Exit<V, E | BatchError>): void {
     this.updates.land(this, exit)
   }
 }
@@ -50,9 +58,8 @@ export class Updates<V> {
   }
 
   /** Stores the outcome of a fetch if it may, and then delivers it. So whoever has the answer finds it in the cache. */
-  land<E>(fill: Fill<V, E>, exit: Exit.Exit<V, E | BatchError>): void {
-    const { found, id } = fill
-    const isCurrent = fill.state === "current"
+  land<K, E>(fill: Fill<K, V, E>, exit: Exit.Exit<V, E | BatchError>): void {
+    const { found, id, isCurrent } = fill
     if (exit._tag === "Failure" && isCurrent) this.remember(id, exit.cause)
     const change = exit._tag === "Success" && isCurrent ? this.changeFor(textOf(id), exit.value, found) : undefined
     const done = (stored: boolean) => {

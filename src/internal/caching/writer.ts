@@ -7,6 +7,7 @@ import type * as Cache from "../../Cache.ts"
 import type { BatchError, CacheError } from "../../Errors.ts"
 import { Failed } from "../batching/answers.ts"
 import type { Engine } from "../batching/engine.ts"
+import { deliver } from "../runtime/outbox.ts"
 import { Callback, waitFor } from "../runtime/waiter.ts"
 import { within } from "../runtime/execution.ts"
 import type { Host } from "../runtime/host.ts"
@@ -66,7 +67,7 @@ export class Writer<V> {
     const earlier = [clearing, writing.get(key)]
     const ended = Deferred.makeUnsafe<void>()
     writing.set(key, ended)
-    const send = waitFor<void, CacheError | BatchError>((caller) => this.engine.join(change, caller))
+    const send = waitFor<void, CacheError | BatchError>((waiter) => this.engine.join(change, waiter))
     return this.after(earlier, send, () => {
       landed()
       this.end(key, ended)
@@ -93,7 +94,7 @@ export class Writer<V> {
   settled(): Effect.Effect<void> {
     return Effect.andThen(
       Effect.suspend(() => Effect.forEach([...this.underWay], (fiber) => Fiber.await(fiber), { discard: true })),
-      Effect.asVoid(waitFor<unknown, never>((caller) => this.engine.flush(caller)))
+      Effect.asVoid(waitFor<unknown, never>((waiter) => this.engine.flush(waiter)))
     )
   }
 
@@ -113,7 +114,7 @@ export class Writer<V> {
   /** `key` is read before the store has the change, which it may alter. */
   private end(key: string, ended: Deferred.Deferred<void>): void {
     if (this.shared.writing.get(key) === ended) this.shared.writing.delete(key)
-    Deferred.doneUnsafe(ended, Exit.void)
+    deliver(() => Deferred.doneUnsafe(ended, Exit.void))
   }
 
   /** The changes are all of one kind. */

@@ -2,22 +2,38 @@ import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Dedupe from "../../Dedupe.ts"
 import type { BatchError } from "../../Errors.ts"
-import { type Waiter, waitFor } from "../runtime/waiter.ts"
-import * as errors from "../support/errors.ts"
-import { Execution, type Running } from "../runtime/execution.ts"
-import { Flight, Flights } from "./flights.ts"
+import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
+import { captureContext } from "../runtime/asyncContext.ts"
+import { Execution, type Running, startOnStack } from "../runtime/execution.ts"
 import type { Host } from "../runtime/host.ts"
-import { idOf, type KeyId } from "../support/key.ts"
-import { aFunction, aPositiveDuration, aString, check, millisOr, table } from "../support/options.ts"
+import { transition } from "../runtime/outbox.ts"
 import { type Meter, meterFor } from "../runtime/telemetry.ts"
-import { DEFAULT_TIMEOUT } from "../limiting/core.ts"
+import { type Waiter, waitFor } from "../runtime/waiter.ts"
+import type { Work } from "../runtime/work.ts"
+import * as errors from "../support/errors.ts"
+import { idOf, type KeyId } from "../support/key.ts"
+import { aFunction, aPositiveDuration, aString, millisOr } from "../support/options.ts"
+import { Flight, Flights } from "./flights.ts"
 
-const dedupeOptions = table({ run: aFunction, name: aString, key: aFunction, timeout: aPositiveDuration }, "run")
+export const dedupeRules = { run: aFunction, name: aString, key: aFunction, timeout: aPositiveDuration }
 
-/** The inside of a Dedupe: each flight is one execution of `run`, which starts before `join` returns. */
+/** A flight whose work is an execution of its own, and no part of a batch. */
+class LoneFlight<I, A, E> extends Flight<I, A, E> {
+  own: Execution<A, E> | undefined = undefined
+
+  override get execution() {
+    return this.own
+  }
+
+  override withdraw(): void {
+    this.own?.stop()
+  }
+}
+
+/** The core of a Dedupe: each flight is one execution of `run`, which starts before `join` returns. */
 export class DedupeCore<I, A, E> {
   readonly label: string
-  private readonly flights: Flights<A, E>
+  private readonly flights: Flights<I, A, E>
   private readonly meter: Meter
   private readonly timeout: number
   private readonly key: ((input: I) => unknown) | undefined
@@ -26,14 +42,13 @@ export class DedupeCore<I, A, E> {
   private deduped = 0
   private closer: Waiter<void, never> | undefined = undefined
 
-  /** Throws `InvalidOptions`. */
+  /** `options` must have passed `dedupeRules`. */
   constructor(
     private readonly host: Host,
     options: Omit<Dedupe.Options<I, A, E, never>, "run">,
-    private readonly run: (input: I, running: Running) => Effect.Effect<A, E>
+    private readonly run: (input: I, running: Running) => Work<A, E>
   ) {
-    this.label = errors.labelOf("Dedupe", options?.name)
-    check(this.label, dedupeOptions, options)
+    this.label = errors.labelOf("Dedupe", options.name)
     this.flights = new Flights(this.label)
     this.meter = meterFor(host, options.name)
     this.timeout = millisOr(options.timeout, DEFAULT_TIMEOUT)
@@ -44,29 +59,31 @@ export class DedupeCore<I, A, E> {
     return { waiting: 0, running: this.running, idle: this.running === 0, deduped: this.deduped }
   }
 
-  join(input: I, caller: Waiter<A, E | BatchError>): void {
-    if (this.closed !== undefined) return caller.settle(this.closed)
+  join(input: I, waiter: Waiter<A, E | BatchError>): void {
+    const { flights, host } = this
+    host.revive()
     let id: KeyId
     try {
-      id = this.identify(input)
+      id = this.closed === undefined ? this.identify(input) : 0
     } catch (defect) {
-      return caller.settle(Exit.die(defect))
+      return waiter.settle(Exit.die(defect))
     }
-    const shared = this.flights.get(id)
+    if (this.closed !== undefined) return waiter.settle(this.closed)
+    const shared = flights.get(id)
     if (shared !== undefined) {
       this.deduped++
       this.meter.count("deduped", 1)
-      return this.flights.board(shared, caller)
+      return flights.join(shared, waiter)
     }
-    const flight = this.flights.open(new Flight(this.flights, id), caller)
-    const execution = new Execution<A, E>(this.host, this.label, this.timeout, (exit) => {
+    const flight = flights.open(new LoneFlight(flights, id, input, undefined), waiter)
+    const end = (exit: Exit.Exit<A, E | BatchError>) => {
       this.running--
-      if (flight.waitingOn === execution) flight.settle(exit)
+      flight.deliver(exit)
       if (this.running === 0) this.closer?.settle(Exit.void)
-    })
-    flight.waitingOn = execution
+    }
+    const execution = (flight.own = new Execution<A, E>(host, this.label, this.timeout, end, captureContext()))
     this.running++
-    execution.start(() => this.run(input, execution))
+    startOnStack(host, () => execution.start(() => this.run(input, execution)))
   }
 
   /** Throws for an input that has no key, as `extend` does. */
@@ -75,25 +92,27 @@ export class DedupeCore<I, A, E> {
   }
 
   extend(input: I): void {
-    const seat = this.flights.get(this.identify(input))?.waitingOn
-    if (seat instanceof Execution) seat.restartDeadline()
+    const flight = this.flights.get(this.identify(input))
+    if (flight instanceof LoneFlight) flight.own?.restartDeadline()
   }
 
   cancel(error: BatchError): void {
-    for (const flight of this.flights.takeAll()) {
-      if (flight.waitingOn instanceof Execution) flight.waitingOn.stop(error)
-      flight.deliver(Exit.fail(error))
-    }
+    transition(() => {
+      for (const flight of this.flights.takeAll()) {
+        if (flight instanceof LoneFlight) flight.own?.stop(error)
+        flight.deliver(Exit.fail(error))
+      }
+    })
   }
 
   /** Cancels all, and waits for the interrupted executions to clean up. Their timeouts bound the wait. */
   close(): Effect.Effect<void> {
-    return waitFor((caller) => {
+    return waitFor((waiter) => {
       const error = errors.closed(this.label)
       this.closed = Exit.fail(error)
       this.cancel(error)
-      if (this.running === 0) caller.settle(Exit.void)
-      else this.closer = caller
+      if (this.running === 0) waiter.settle(Exit.void)
+      else this.closer = waiter
     })
   }
 

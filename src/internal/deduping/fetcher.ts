@@ -1,13 +1,18 @@
 import type { BatchError } from "../../Errors.ts"
 import type { Engine } from "../batching/engine.ts"
+import type { Details } from "../batching/entry.ts"
+import { MOST_LINKS } from "../batching/runRecord.ts"
 import type { Waiter } from "../runtime/waiter.ts"
-import { Flight, Flights, type Outdatable } from "./flights.ts"
 import type { KeyId } from "../support/key.ts"
+import { Flight, Flights, type Outdatable } from "./flights.ts"
 
 /** Dedupe, then Batcher: the way from a key that no cache could answer to its value. */
 export class Fetcher<K, V, E> {
-  readonly flights: Flights<V, E>
-  readonly counts = { hits: 0, stale: 0, misses: 0, deduped: 0 }
+  readonly flights: Flights<K, V, E>
+  hits = 0
+  stale = 0
+  misses = 0
+  deduped = 0
 
   constructor(
     readonly engine: Engine<K, V, E>,
@@ -16,24 +21,28 @@ export class Fetcher<K, V, E> {
     this.flights = new Flights(engine.label, group)
   }
 
-  fetch(id: KeyId, key: K, caller: Waiter<V, E | BatchError>): void {
+  fetch(id: KeyId, key: K, details: Details | undefined, waiter: Waiter<V, E | BatchError>): void {
     const shared = this.flights.get(id)
-    if (shared !== undefined) return this.share(shared, caller)
+    if (shared !== undefined) return this.share(shared, details, waiter)
     this.count("misses")
-    this.start(new Flight(this.flights, id), key, caller)
+    this.start(new Flight(this.flights, id, key, details), waiter)
   }
 
-  share(flight: Flight<V, E>, caller: Waiter<V, E | BatchError>): void {
+  share(flight: Flight<K, V, E>, details: Details | undefined, waiter: Waiter<V, E | BatchError>): void {
     this.count("deduped")
-    this.flights.board(flight, caller)
+    if (details?.spans !== undefined) {
+      const spans = (flight.ensureDetails().spans ??= [])
+      if (spans.length < MOST_LINKS) spans.push(...details.spans.filter((span) => !spans.includes(span)))
+    }
+    this.flights.join(flight, waiter, details?.context)
   }
 
-  start(flight: Flight<V, E>, key: K, caller: Waiter<V, E | BatchError>): void {
-    this.engine.join(key, this.flights.open(flight, caller))
+  start(flight: Flight<K, V, E>, waiter: Waiter<V, E | BatchError>): void {
+    this.engine.submit(this.flights.open(flight, waiter))
   }
 
   count(outcome: "hits" | "stale" | "misses" | "deduped"): void {
-    this.counts[outcome]++
+    this[outcome]++
     this.engine.settings.meter?.count(outcome, 1)
   }
 }

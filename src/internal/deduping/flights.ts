@@ -1,76 +1,134 @@
 /** The one implementation of deduplication: all who ask for a key while it is being fetched share one flight. */
 import * as Exit from "effect/Exit"
-import type * as Tracer from "effect/Tracer"
-import { Waiter, type Waitable } from "../runtime/waiter.ts"
-import * as errors from "../support/errors.ts"
-import { isInside } from "../runtime/execution.ts"
-import type { KeyId } from "../support/key.ts"
-import { getOrCreate } from "../support/getOrCreate.ts"
 import type { BatchError } from "../../Errors.ts"
+import { type Details, Entry, nextMoment, UNSENT } from "../batching/entry.ts"
+import { type AsyncContext, captureContext } from "../runtime/asyncContext.ts"
+import { isInside, type Running } from "../runtime/execution.ts"
+import { transition } from "../runtime/outbox.ts"
+import { outcomeOf, pendingPromise, type Resolve, takeResolve, type Waitable, type Waiter } from "../runtime/waiter.ts"
+import * as errors from "../support/errors.ts"
+import { getOrCreate } from "../support/getOrCreate.ts"
+import type { KeyId } from "../support/key.ts"
 
-/** One execution for a key. It is a seat for its callers, and itself the one caller of the work that they share. */
-export class Flight<A, E> extends Waiter<A, E | BatchError> implements Waitable {
-  override waitingOn: Waitable | undefined = undefined
-  /** Only `Flights` changes this. An outdated flight answers those it has; nobody joins it and nothing stores it. */
+/** A single flight for a key. It is itself the entry that goes through the engine, so a key costs one object. */
+export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
+  /** Only `Flights` changes or reads this. An outdated flight answers those it has; nobody joins it and nothing stores it. */
   state: "current" | "outdated" | "over" = "current"
-  /** Its callers, in order. Most flights have only one, and never need the set. */
-  private first: Waiter<A, E | BatchError> | undefined = undefined
-  private others: Set<Waiter<A, E | BatchError>> | undefined = undefined
+  /** The one promise of all its callers that cannot leave. */
+  private shared: Promise<A> | undefined = undefined
+  private resolve: Resolve<A> | undefined = undefined
+  /** Its other callers, in order. Most flights have one at most, and never need the set. */
+  private waiters: Waiter<A, E | BatchError> | Set<Waiter<A, E | BatchError>> | undefined = undefined
 
   constructor(
-    private readonly flights: Flights<A, E>,
-    readonly id: KeyId
+    readonly flights: Flights<K, A, E>,
+    readonly id: KeyId,
+    key: K,
+    details: Details | undefined
   ) {
-    super()
+    super(key, details)
+  }
+
+  override get isPushed(): boolean {
+    return false
   }
 
   /** Its work has not begun, so whatever it reads will be newer than this moment. */
   get isUnsent(): boolean {
-    return this.waitingOn !== undefined && this.waitingOn.work === undefined
+    return this.sentAt === UNSENT
   }
 
-  add(caller: Waiter<A, E | BatchError>): void {
-    if (this.first?.adopt(caller) === true) return
-    if (this.first === undefined && this.others === undefined) this.first = caller
-    else (this.others ??= new Set()).add(caller)
-    caller.waitingOn = this
+  /** Whether its key has been neither invalidated nor answered since its work began. */
+  get isCurrent(): boolean {
+    return this.state === "current" && (this.isUnsent || this.sentAt > this.flights.outdatedAt)
   }
 
-  release(caller: Waiter<A, E | BatchError>): void {
-    if (caller === this.first) this.first = undefined
-    else this.others?.delete(caller)
-    if (this.first === undefined && !this.others?.size && this.state !== "over") this.abandon()
+  override get canLeave(): boolean {
+    return this.resolve === undefined && (this.waiters instanceof Set || this.waiters?.canLeave === true)
   }
 
-  override addSpans(spans: Set<Tracer.AnySpan>, most: number): void {
-    this.first?.addSpans(spans, most)
-    for (const caller of this.others ?? []) {
-      if (spans.size >= most) return
-      caller.addSpans(spans, most)
+  get hasWaiters(): boolean {
+    return this.waiters !== undefined
+  }
+
+  get execution(): Running | undefined {
+    return this.batch?.execution
+  }
+
+  /** For work that begins outside the engine. */
+  markSent(): this {
+    this.sentAt = nextMoment()
+    return this
+  }
+
+  promise(): Promise<A> {
+    if (this.shared === undefined) {
+      this.shared = pendingPromise()
+      this.resolve = takeResolve()
     }
+    return this.shared
+  }
+
+  add(waiter: Waiter<A, E | BatchError>): void {
+    if (waiter.shares(this)) return
+    const { waiters } = this
+    if (waiters instanceof Set) waiters.add(waiter)
+    else this.waiters = waiters === undefined ? waiter : new Set([waiters, waiter])
+    waiter.waitingOn = this
+  }
+
+  release(waiter: Waiter<A, E | BatchError>): void {
+    const { waiters } = this
+    if (waiters instanceof Set) waiters.delete(waiter)
+    if (waiters === waiter || (waiters instanceof Set && waiters.size === 0)) this.waiters = undefined
+    if (this.resolve !== undefined || this.state === "over") return
+    if (this.waiters === undefined) return this.abandon()
+    // Its work is for those who are left.
+    if (this.context !== waiter.context && waiter.context !== undefined) return
+    const [next] = this.waiters instanceof Set ? this.waiters : []
+    this.context = next?.context ?? this.context
+  }
+
+  override forEachWaiter(visit: (waiter: Waiter<never, never>) => void): void {
+    if (this.waiters instanceof Set) this.waiters.forEach(visit)
+    else if (this.waiters !== undefined) visit(this.waiters)
+  }
+
+  override settle(exit: Exit.Exit<A, E | BatchError>): void {
+    this.deliver(exit)
   }
 
   /** Answers all its callers. Whoever asks for the key from here on, even one of them, starts a new flight. */
   deliver(exit: Exit.Exit<A, E | BatchError>): void {
     this.flights.remove(this)
-    const { first, others } = this
-    this.first = undefined
-    first?.settle(exit)
-    if (others === undefined) return
-    for (const caller of others) {
-      others.delete(caller)
-      caller.settle(exit)
-    }
+    const { resolve } = this
+    this.shared = this.resolve = undefined
+    resolve?.(outcomeOf(exit))
+    const { waiters } = this
+    this.waiters = undefined
+    if (waiters instanceof Set) this.answerAll(waiters, exit)
+    else waiters?.settle(exit)
   }
 
-  protected answer(exit: Exit.Exit<A, E | BatchError>): void {
-    this.deliver(exit)
+  /** Takes out the waiter that came first. */
+  protected takeWaiter(): Waiter<A, E | BatchError> | undefined {
+    const { waiters } = this
+    const [first] = waiters instanceof Set ? waiters : [waiters]
+    if (first !== undefined && waiters instanceof Set && waiters.size > 1) waiters.delete(first)
+    else this.waiters = undefined
+    return first
   }
 
   /** Nobody waits for its work any more. */
   protected abandon(): void {
     this.flights.remove(this)
-    this.leave()
+    this.withdraw()
+  }
+
+  private answerAll(waiters: Set<Waiter<A, E | BatchError>>, exit: Exit.Exit<A, E | BatchError>): void {
+    transition(() => {
+      for (const waiter of waiters) if (waiter.waitingOn === this) waiter.settle(exit)
+    })
   }
 }
 
@@ -78,14 +136,16 @@ export class Flight<A, E> extends Waiter<A, E | BatchError> implements Waitable 
 const SLACK = 64
 
 /** The flights of one service. */
-export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
+export class Flights<K, A, E> {
+  /** Every flight whose work began before this moment is outdated. Each is moved when its key is next asked for. */
+  outdatedAt = UNSENT
   /**
    * The latest flight of each key, current or not. A deletion from a large Map costs more than all else in a load, so
    * flights that are no longer current stay until they are the majority, or until no flight is.
    */
-  private latest = new Map<KeyId, F>()
+  private latest: Map<KeyId, Flight<K, A, E>> | undefined = undefined
   private currentCount = 0
-  private outdated: Map<KeyId, Set<Flight<A, E>>> | undefined = undefined
+  private outdated: Map<KeyId, Set<Flight<K, A, E>>> | undefined = undefined
 
   /** @param group Holds this table whenever it has a current flight, and so keeps no idle service alive. */
   constructor(
@@ -97,50 +157,56 @@ export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
     return this.currentCount + (this.outdated?.size ?? 0)
   }
 
-  get(id: KeyId): F | undefined {
-    const flight = this.latest.get(id)
-    return flight?.state === "current" ? flight : undefined
+  get(id: KeyId): Flight<K, A, E> | undefined {
+    const flight = this.latest?.get(id)
+    if (flight?.state !== "current") return undefined
+    if (flight.isCurrent) return flight
+    this.retire(flight)
+    return undefined
   }
 
   /** Makes a new flight the current one for its key, with its first caller. Its work is started afterwards. */
-  open(flight: F, caller: Waiter<A, E | BatchError>): F {
+  open<F extends Flight<K, A, E>>(flight: F, waiter: Waiter<A, E | BatchError>): F {
+    let latest = (this.latest ??= new Map())
     if (this.currentCount++ === 0) this.group?.add(this)
-    else if (this.latest.size > 2 * this.currentCount + SLACK) this.sweep()
-    this.latest.set(flight.id, flight)
-    flight.add(caller)
+    else if (latest.size > 2 * this.currentCount + SLACK) latest = this.sweep()
+    latest.set(flight.id, flight)
+    flight.add(waiter)
     return flight
   }
 
   /** Adds a caller to a flight, unless the flight's own work is what calls. */
-  board(flight: F, caller: Waiter<A, E | BatchError>): void {
-    if (isInside(caller, flight.waitingOn?.work)) caller.settle(Exit.fail(errors.cycle(this.label)))
-    else flight.add(caller)
+  join(flight: Flight<K, A, E>, waiter: Waiter<A, E | BatchError>, context?: AsyncContext): void {
+    if (isInside(waiter, flight.execution)) return waiter.settle(Exit.fail(errors.cycle(this.label)))
+    if (flight.canLeave) {
+      waiter.context = context ?? captureContext()
+      if (!waiter.canLeave) flight.context = waiter.context
+    }
+    flight.add(waiter)
   }
 
   /**
    * Takes out every flight that still has callers, for one key or for all, so that they can be answered early. Nobody
    * can join one of them afterwards, not even a caller that has just been answered and asks again.
    */
-  takeAll(id?: KeyId): Array<Flight<A, E>> {
+  takeAll(id?: KeyId): Array<Flight<K, A, E>> {
+    const current = id === undefined ? [...this.sweep().values()] : [this.get(id) ?? []].flat()
     const outdated = id === undefined ? [...(this.outdated?.values() ?? [])] : [this.outdated?.get(id)]
-    const flights = [...outdated.flatMap((set) => [...(set ?? [])]), ...this.current(id)]
+    const flights = [...outdated.flatMap((set) => [...(set ?? [])]), ...current]
     for (const flight of flights) this.remove(flight)
     return flights
   }
 
-  /** Outdates the flight for one key, or for all. With `"sent"`, one whose work has not begun is spared. */
+  /** Outdates the flight for one key, or for all. With `"sent"`, and for all, one whose work has not begun is spared. */
   outdate(id: KeyId | undefined, which: "sent" | "any"): void {
-    for (const flight of this.current(id)) {
-      if (which === "sent" && flight.isUnsent) continue
-      this.remove(flight)
-      flight.state = "outdated"
-      getOrCreate((this.outdated ??= new Map()), flight.id, () => new Set<Flight<A, E>>()).add(flight)
-    }
+    if (id === undefined) return void (this.outdatedAt = nextMoment())
+    const flight = this.get(id)
+    if (flight !== undefined && (which === "any" || !flight.isUnsent)) this.retire(flight)
   }
 
-  remove(flight: Flight<A, E>): void {
+  remove(flight: Flight<K, A, E>): void {
     if (flight.state === "current" && --this.currentCount === 0) {
-      this.latest.clear()
+      this.latest = undefined
       this.group?.delete(this)
     } else if (flight.state === "outdated") {
       const others = this.outdated?.get(flight.id)
@@ -150,18 +216,17 @@ export class Flights<A, E, F extends Flight<A, E> = Flight<A, E>> {
     flight.state = "over"
   }
 
-  /** The current flight of one key, or those of all. */
-  private current(id: KeyId | undefined): Array<F> {
-    if (id === undefined) return [...this.sweep().values()]
-    const flight = this.get(id)
-    return flight === undefined ? [] : [flight]
+  private retire(flight: Flight<K, A, E>): void {
+    this.remove(flight)
+    flight.state = "outdated"
+    getOrCreate((this.outdated ??= new Map()), flight.id, () => new Set<Flight<K, A, E>>()).add(flight)
   }
 
-  private sweep(): Map<KeyId, F> {
-    const current = new Map<KeyId, F>()
-    for (const flight of this.latest.values()) if (flight.state === "current") current.set(flight.id, flight)
+  private sweep(): Map<KeyId, Flight<K, A, E>> {
+    const current = new Map<KeyId, Flight<K, A, E>>()
+    for (const flight of this.latest?.values() ?? []) if (flight.state === "current") current.set(flight.id, flight)
     return (this.latest = current)
   }
 }
 
-export type Outdatable = Pick<Flights<never, never>, "outdate">
+export type Outdatable = Pick<Flights<never, never, never>, "outdate">

@@ -1,155 +1,274 @@
 /** The one implementation of limits: who may start, and when. */
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
-import type { BatchError } from "../../Errors.ts"
+import { BatchError } from "../../Errors.ts"
 import type * as Limiter from "../../Limiter.ts"
+import type { Host } from "../runtime/host.ts"
+import { deliver, transition } from "../runtime/outbox.ts"
+import { meterFor } from "../runtime/telemetry.ts"
 import * as errors from "../support/errors.ts"
-import type { Cancel, Host } from "../runtime/host.ts"
-import { type Link, List } from "../support/list.ts"
-import {
-  aCount,
-  aDuration,
-  aPositiveDuration,
-  checkValue,
-  millisOf,
-  millisOr,
-  nested,
-  table
-} from "../support/options.ts"
-import { Pace } from "./quota.ts"
+import { checkValue, invalidResult, millisOf, millisOr } from "../support/options.ts"
+import { type Adaptive, type Controller, type Sample, startController } from "./controller.ts"
+import { ANY, type Cost, largestCost, NOTHING, Quota, ratesOf, ROUNDING } from "./quota.ts"
+import { aNewConcurrency } from "./rules.ts"
 
-export const limitRules = {
-  concurrency: aCount,
-  rate: nested(table({ limit: aCount, per: aPositiveDuration }, "limit", "per")),
-  gap: aDuration,
-  timeout: aPositiveDuration,
-  maxWait: aDuration
+/** A start that is wanted. What it would be may change while it waits. */
+export interface Demand {
+  /** The cost of what would start within `allowance`, or of the least that can. Unset if there is nothing any more. */
+  fit(allowance: Cost): Cost | undefined
+  /** Starts what `fit` has just described. It must not throw. */
+  begin(turn: Turn): void
 }
 
-export const DEFAULT_TIMEOUT = 60_000
-
-/** A place in the line, and then the right to run. */
-export class Turn implements Link {
-  prev: this | undefined = undefined
-  next: this | undefined = undefined
-  /** Only `LimiterCore` changes this. */
-  state: "new" | "waiting" | "running" | "over" = "new"
-
-  /** @param refuse Called in place of `begin` when the limiter is closed. */
-  constructor(
-    readonly begin: () => void,
-    readonly refuse: (error: BatchError) => void
-  ) {}
+/** The right to run, until it is given to `end`. */
+export interface Turn {
+  readonly cost: Cost
+  readonly startedAt: number
+  readonly runningAtStart: number
 }
 
-/** Hands out turns, first come first served. A turn that is given up before it begins costs nothing. */
+/** Gives a duration for an error that says "slow down". It is user code, and may give anything. */
+export type RetryAfter = (error: never) => unknown
+
+type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
+
+/** What only a limiter with a limit needs. */
+interface Gates {
+  /** Its one permit is the head of the line, so that starts go first come first served whatever they cost. */
+  readonly line: Semaphore.Semaphore
+  /** A permit for each call that may run. */
+  readonly permits: Semaphore.Semaphore
+  /** A freed permit passes on once the callers that were just answered have had their say. */
+  readonly forkRelease: Fork
+}
+
 export class LimiterCore {
   /** The two deadlines, in milliseconds, which those who take turns enforce. `undefined` means no timer at all. */
   readonly timeout: number | undefined
   readonly maxWait: number
-  running = 0
-  private readonly line = new List<Turn>()
-  private concurrency: number
-  private readonly permits: Semaphore.Semaphore
-  private readonly pace: Pace | undefined
-  private admitting = false
-  private cancelPause: Cancel | undefined = undefined
-  private closed = false
+  /** No start may cost more. */
+  readonly largest: Cost = ANY
+  readonly retryAfter: RetryAfter | undefined
+  protected quota: Quota | undefined = undefined
+  /** Nothing starts before this time, for a `gap` or a `retryAfter`. */
+  protected notBefore = -Infinity
+  protected closed: BatchError | undefined = undefined
+  private gates: Gates | undefined = undefined
+  private controller: Controller | undefined = undefined
+  /** Ends the sleep of the start at the head of the line. */
+  protected wakeHead: (() => void) | undefined = undefined
+  private readonly gap: number
+  private readonly name: string | undefined
+  /** For `stats`. They decide nothing. */
+  protected waiting = 0
+  private running = 0
 
   constructor(
-    private readonly host: Host,
+    readonly host: Host,
     readonly label: string,
-    options: Limiter.Options,
+    options: Limiter.Options<never>,
     defaultTimeout: number | undefined
   ) {
-    const gap = millisOr(options.gap, 0)
-    const rate = options.rate && { limit: options.rate.limit, per: millisOf(options.rate.per) }
+    this.name = options.name
+    this.gap = millisOr(options.gap, 0)
     this.timeout = millisOr(options.timeout, defaultTimeout)
     this.maxWait = millisOr(options.maxWait, defaultTimeout ?? Infinity)
+    this.retryAfter = options.retryAfter
+    if (options.rate !== undefined) {
+      const rates = ratesOf(options.rate)
+      this.quota = new Quota(rates)
+      this.largest = largestCost(rates)
+    }
     // A pause between one end and the next start means little unless the calls take turns.
-    this.concurrency = options.concurrency ?? (gap > 0 ? 1 : Infinity)
-    this.permits = Semaphore.makeUnsafe(this.concurrency)
-    this.pace = rate !== undefined || gap > 0 ? new Pace(rate, gap) : undefined
+    const concurrency = options.concurrency ?? (this.gap > 0 ? 1 : Infinity)
+    if (concurrency !== Infinity || this.quota !== undefined || this.gap > 0) this.setConcurrency(concurrency)
   }
 
   get stats(): Limiter.Stats {
-    return { waiting: this.line.size, running: this.running, idle: this.line.size + this.running === 0 }
+    const { running, waiting } = this
+    return { waiting, running, idle: waiting + running === 0, ...this.adapted }
   }
 
-  /** The turn may begin before this returns. */
-  request(turn: Turn): void {
-    if (this.closed) {
-      turn.state = "over"
-      return turn.refuse(errors.closed(this.label))
+  /** The part of `stats` that shows an adaptive limit. */
+  get adapted(): Pick<Limiter.Stats, "concurrency"> {
+    return this.controller === undefined ? {} : { concurrency: this.controller.limit }
+  }
+
+  /** Nothing can hold a start back, so `start` may be called in place of `admit`. */
+  get isFree(): boolean {
+    return this.gates === undefined
+  }
+
+  /**
+   * Waits for a turn and begins the demand in the same step. Leaving before then spends nothing. It must run on a fiber
+   * from `forkOn(deliver)`, which hands the head of the line on without a pause.
+   */
+  admit(demand: Demand): Effect.Effect<void, BatchError> {
+    return Effect.suspend(() => {
+      if (this.gates === undefined) return Effect.sync(() => this.start(demand, ANY))
+      this.host.revive()
+      const wayBack = this.host.wayBack()
+      let isWaiting = true
+      const stopWaiting = (): undefined => {
+        if (isWaiting) this.waiting--
+        isWaiting = false
+      }
+      this.waiting++
+      const begin = (allowance: Cost) => {
+        stopWaiting()
+        this.start(demand, allowance)
+      }
+      const turn = Effect.flatMap(this.acquire(demand), (allowance) => {
+        if (wayBack === undefined) return Effect.sync(() => begin(allowance))
+        const back = Effect.onInterrupt(wayBack, () => Effect.sync(() => this.giveBack()))
+        return Effect.flatMap(back, (isThere) => {
+          if (isThere) return Effect.sync(() => begin(allowance))
+          this.giveBack()
+          return Effect.fail(errors.cancelled(this.label, "the request that waited for this turn has ended"))
+        })
+      })
+      return Effect.onExitPrimitive(this.gates.line.withPermit(turn), stopWaiting)
+    })
+  }
+
+  /** Begins the demand, for which `acquire` has made room or none is needed. */
+  start(demand: Demand, allowance: Cost): void {
+    transition(() => {
+      const cost = demand.fit(allowance)
+      if (cost === undefined) return this.giveBack()
+      const startedAt = this.controller === undefined ? NaN : this.host.now()
+      this.begin(demand, { cost, startedAt, runningAtStart: ++this.running })
+    })
+  }
+
+  /** @param pause What `throttle` gave for the call's errors. */
+  end({ cost, runningAtStart, startedAt }: Turn, ending: Ending, pause?: number): void {
+    const { controller } = this
+    const runningAtEnd = this.running--
+    if (this.gap > 0) this.notBefore = Math.max(this.notBefore, this.host.now() + this.gap)
+    if (controller !== undefined && !Number.isNaN(startedAt)) {
+      const before = controller.limit
+      const outcome = pause === undefined ? ending : "throttled"
+      controller.record({ startedAt, endedAt: this.host.now(), ...cost, runningAtStart, runningAtEnd, outcome, pause })
+      if (controller.limit !== before) this.resize(controller.limit)
     }
-    turn.state = "waiting"
-    this.line.push(turn)
-    this.admit()
+    this.release()
   }
 
-  /** Gives up a turn, whether it waits or runs. */
-  end(turn: Turn): void {
-    const state = turn.state
-    turn.state = "over"
-    if (state === "running") {
-      this.running--
-      this.pace?.ended(this.host.now())
-      this.host.fork(this.permits.release(1))
-    } else if (state === "waiting") {
-      this.line.remove(turn)
-      if (this.line.size > 0) return
-      this.cancelPause?.()
-      this.cancelPause = undefined
+  /** Pauses if `retryAfter` says that the error asks for it, and gives for how long. A senseless answer is logged. */
+  throttle(cause: Cause.Cause<unknown>, retryAfter = this.retryAfter): number | undefined {
+    const failure = retryAfter && errors.typedFailure(cause)
+    if (failure === undefined || failure.error instanceof BatchError) return undefined
+    try {
+      // Its type takes the errors of the work that it was given for.
+      const answer = retryAfter?.(failure.error as never) ?? undefined
+      if (answer === undefined) return undefined
+      const millis = millisOf(answer)
+      if (!(millis >= 0 && millis < Infinity)) {
+        throw invalidResult(this.label, "retryAfter", answer, "a finite duration from 0, or undefined")
+      }
+      this.pause(millis)
+      return millis
+    } catch (defect) {
+      this.host.log("Warn", `${this.label}: retryAfter gave no duration, so nothing is paused`, Cause.die(defect))
+      return undefined
     }
   }
 
   /** Throws `InvalidOptions`. Lowering it interrupts nothing. */
-  setConcurrency(concurrency: number): void {
-    checkValue(this.label, "concurrency", aCount, concurrency)
-    this.concurrency = concurrency
-    this.host.fork(this.permits.resize(concurrency))
+  setConcurrency(concurrency: number | Adaptive): void {
+    checkValue(this.label, "concurrency", aNewConcurrency, concurrency)
+    const wasAdaptive = this.controller !== undefined
+    this.controller = typeof concurrency === "number" ? undefined : startController(concurrency)
+    this.resize(typeof concurrency === "number" ? concurrency : (this.controller?.limit ?? 1), wasAdaptive)
   }
 
+  /** All who wait are let through, to find it closed. */
   close(): void {
-    this.closed = true
-    for (let turn = this.line.first; turn !== undefined; turn = this.line.first) {
-      this.end(turn)
-      turn.refuse(errors.closed(this.label))
-    }
+    this.closed ??= errors.closed(this.label)
+    this.controller = undefined
+    transition(() => {
+      this.host.forkOn(deliver)(this.ensureGates().permits.resize(Infinity))
+      deliver(() => this.wakeHead?.())
+    })
   }
 
-  /** One fiber takes permits for the whole line, and lives only while somebody waits. */
-  private admit(): void {
-    if (this.admitting || this.cancelPause !== undefined) return
-    this.admitting = true
-    this.host.fork(this.admitNext())
+  /** At the head of the line: takes a permit once the rates allow a start too, and gives what that may cost. */
+  protected acquire(demand: Demand): Effect.Effect<Cost, BatchError> {
+    return Effect.flatMap(this.ensureGates().permits.take(1), () => {
+      const { closed, quota } = this
+      const now = this.host.now()
+      const most = quota && demand.fit(ANY)
+      const delay = Math.max(this.notBefore - now, most ? quota.delay(now, most, demand.fit(NOTHING)) : 0)
+      if (closed === undefined && delay <= ROUNDING) return Effect.succeed(quota?.allowance(now) ?? ANY)
+      // It sleeps with no permit in hand, as the concurrency may be lowered meanwhile.
+      this.release()
+      return closed === undefined ? Effect.andThen(this.sleep(delay), this.acquire(demand)) : Effect.fail(closed)
+    })
   }
 
-  private admitNext(): Effect.Effect<unknown> {
-    return Effect.flatMap(this.permits.take(1), () => {
-      // The fiber may have given way with the permit in hand, while the concurrency was lowered.
-      if (this.running >= this.concurrency) return Effect.andThen(this.permits.release(1), this.admitNext())
-      const delay = this.line.size === 0 ? 0 : (this.pace?.delay(this.host.now()) ?? 0)
-      const turn = delay > 0 ? undefined : this.line.shift()
-      if (turn === undefined) {
-        this.admitting = false
-        if (delay > 0) this.pause(delay)
-        return this.permits.release(1)
+  protected begin(demand: Demand, turn: Turn): void {
+    demand.begin(turn)
+    // Counted once the call is under way, so that the rate holds by the clock that the call itself reads.
+    this.quota?.spend(this.host.now(), turn.cost)
+  }
+
+  /** Undoes an `acquire` that led to no start. */
+  protected giveBack(): void {
+    this.release()
+  }
+
+  protected pause(millis: number): void {
+    this.ensureGates()
+    this.notBefore = Math.max(this.notBefore, this.host.now() + millis)
+  }
+
+  /** For the head of the line. Closing cuts it short. */
+  protected sleep(millis: number): Effect.Effect<void> {
+    return Effect.callback((resume) => {
+      const stop = () => {
+        this.wakeHead = undefined
+        cancel()
       }
-      turn.state = "running"
-      this.running++
-      turn.begin()
-      // Counted once the call is under way, so that the rate holds by the clock that the call itself reads.
-      this.pace?.started(this.host.now())
-      this.admitting = this.line.size > 0
-      return this.admitting ? this.admitNext() : Effect.void
+      const wake = () => {
+        stop()
+        resume(Effect.void)
+      }
+      const cancel = this.host.after(millis, wake)
+      this.wakeHead = wake
+      return Effect.sync(stop)
     })
   }
 
-  private pause(millis: number): void {
-    this.cancelPause = this.host.after(millis, () => {
-      this.cancelPause = undefined
-      this.admit()
-    })
+  protected ensureGates(): Gates {
+    if (this.gates !== undefined) return this.gates
+    const permits = Semaphore.makeUnsafe(Infinity)
+    const forkRelease = this.host.forkOn((task) => this.host.soon(task))
+    forkRelease(permits.take(this.running))
+    return (this.gates = { line: Semaphore.makeUnsafe(1), permits, forkRelease })
   }
+
+  private release(): void {
+    this.gates?.forkRelease(this.gates.permits.release(1))
+  }
+
+  protected resize(concurrency: number, isShown = false): void {
+    if (this.closed !== undefined) return
+    const { forkRelease, permits } = this.ensureGates()
+    forkRelease(permits.resize(concurrency))
+    if (isShown || this.controller !== undefined) meterFor(this.host, this.name).limitChanged(concurrency)
+  }
+}
+
+export type Ending = Exclude<Sample["outcome"], "throttled">
+
+/** How a call ended, as metrics and a controller are told. */
+export const endingOf = (exit: Exit.Exit<unknown, unknown>): Ending => {
+  if (exit._tag === "Success") return "success"
+  if (errors.hasReason(exit.cause, "RunTimeout")) return "timeout"
+  const isCancelled = Cause.hasInterruptsOnly(exit.cause) || errors.hasReason(exit.cause, "Cancelled", "Closed")
+  return isCancelled ? "cancelled" : "failure"
 }

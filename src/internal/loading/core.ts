@@ -4,6 +4,8 @@ import type * as Batcher from "../../Batcher.ts"
 import type * as Cache from "../../Cache.ts"
 import type { BatchError, CacheError } from "../../Errors.ts"
 import type * as Loader from "../../Loader.ts"
+import { detailsOf, idWithin, type Partition, partitionOf } from "../batching/entry.ts"
+import { transition } from "../runtime/outbox.ts"
 import { abort } from "../batching/closing.ts"
 import { Engine } from "../batching/engine.ts"
 import type { Settings } from "../batching/settings.ts"
@@ -12,7 +14,7 @@ import type { Policy } from "../caching/policy.ts"
 import { sharedOf } from "../caching/shared.ts"
 import { type Waiter, waitAs, waitFor } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
-import { idOf, idWithin, type KeyId } from "../support/key.ts"
+import { idOf, type KeyId } from "../support/key.ts"
 import { Fetcher } from "../deduping/fetcher.ts"
 
 export interface Caching<V> {
@@ -22,7 +24,7 @@ export interface Caching<V> {
 }
 
 const flushOf = <I, A, E>(engine: Engine<I, A, E>) =>
-  waitFor<Batcher.FlushResult, never>((caller) => engine.flush(caller))
+  waitFor<Batcher.FlushResult, never>((waiter) => engine.flush(waiter))
 
 /** The inside of a Loader: Cache, then Dedupe, then Batcher. */
 export class LoaderCore<K, V, E> {
@@ -51,33 +53,52 @@ export class LoaderCore<K, V, E> {
 
   get stats(): Loader.Stats {
     const { idle, running, waiting } = this.engine.stats
+    const { deduped, hits, misses, stale } = this.fetcher
     const reading = this.cache?.waiting ?? 0
     return {
       waiting: waiting + reading,
       running,
       idle: idle && reading + this.fetcher.flights.size === 0,
-      ...this.fetcher.counts
+      ...this.engine.settings.limiter.adapted,
+      hits,
+      stale,
+      misses,
+      deduped
     }
   }
 
-  /** For a fiber. A hit needs no caller, and so no cleanup. */
+  /** For a fiber. A hit needs no waiter, and so no cleanup. */
   load(key: K): Effect.Effect<V, E | BatchError> {
     return Effect.withFiber((fiber) => {
       if (this.engine.closed !== undefined) return this.engine.closed
-      const id = this.identify(key)
-      return this.cache?.hit(id) ?? waitAs<V, E | BatchError>(fiber, (caller) => this.join(key, caller, id))
+      const partition = partitionOf(this.engine.settings, key)
+      const id = this.identify(key, partition)
+      return (
+        this.cache?.hit(id) ?? waitAs<V, E | BatchError>(fiber, (waiter) => this.joinAs(id, partition, key, waiter))
+      )
     })
   }
 
-  join(key: K, caller: Waiter<V, E | BatchError>, id?: KeyId): void {
-    if (this.engine.closed !== undefined) return caller.settle(this.engine.closed)
+  join(key: K, waiter: Waiter<V, E | BatchError>): void {
+    if (this.engine.closed !== undefined) return waiter.settle(this.engine.closed)
+    let partition: Partition
+    let id: KeyId
     try {
-      id ??= this.identify(key)
+      partition = partitionOf(this.engine.settings, key)
+      id = this.identify(key, partition)
     } catch (defect) {
-      return caller.settle(Exit.die(defect))
+      return waiter.settle(Exit.die(defect))
     }
-    if (this.cache === undefined) this.fetcher.fetch(id, key, caller)
-    else this.cache.load(id, key, caller)
+    this.joinAs(id, partition, key, waiter)
+  }
+
+  /** `join`, for a key whose id and partition are known. */
+  joinAs(id: KeyId, partition: Partition, key: K, waiter: Waiter<V, E | BatchError>): void {
+    const { closed, settings } = this.engine
+    settings.host.revive()
+    if (closed !== undefined) waiter.settle(closed)
+    else if (this.cache === undefined) this.fetcher.fetch(id, key, detailsOf(settings, key, partition), waiter)
+    else this.cache.load(id, partition, key, waiter)
   }
 
   prime(key: K, value: V): Effect.Effect<void, CacheError | BatchError> {
@@ -102,13 +123,15 @@ export class LoaderCore<K, V, E> {
   complete(key: K, exit: Exit.Exit<V, E>): void {
     const id = this.identify(key)
     const answer = errors.withoutInterrupts(this.label, exit)
-    const flights = this.fetcher.flights.takeAll(id)
-    const answerReads = this.cache?.takeAll(id)
-    for (const flight of flights) {
-      flight.leave()
-      flight.deliver(answer)
-    }
-    answerReads?.(answer)
+    transition(() => {
+      const flights = this.fetcher.flights.takeAll(id)
+      const answerReads = this.cache?.takeAll(id)
+      for (const flight of flights) {
+        flight.withdraw()
+        flight.deliver(answer)
+      }
+      answerReads?.(answer)
+    })
   }
 
   /** Takes the keys through the store's read, `run` and the store's write, and counts those that reach `run`. */
@@ -121,11 +144,13 @@ export class LoaderCore<K, V, E> {
 
   cancel(error: BatchError): void {
     const exit = Exit.fail(error)
-    const flights = this.fetcher.flights.takeAll()
-    const answerReads = this.cache?.takeAll()
-    this.engine.cancel(error)
-    for (const flight of flights) flight.deliver(exit)
-    answerReads?.(exit)
+    transition(() => {
+      const flights = this.fetcher.flights.takeAll()
+      const answerReads = this.cache?.takeAll()
+      this.engine.cancel(error)
+      for (const flight of flights) flight.deliver(exit)
+      answerReads?.(exit)
+    })
   }
 
   /** Cancels the loads, and lets the changes to the store that were asked for finish. */
@@ -141,11 +166,10 @@ export class LoaderCore<K, V, E> {
     return this.cache?.updates.writer?.settled() ?? Effect.void
   }
 
-  private identify(key: K): KeyId {
+  /** Throws what `key` or `partition` throws, or `InvalidKey`. */
+  private identify(key: K, partition = partitionOf(this.engine.settings, key)): KeyId {
     const { key: keyOf, label } = this
-    const { partition } = this.engine.settings
-    const compared = keyOf === undefined ? key : keyOf(key)
-    return partition === undefined ? idOf(label, compared) : idWithin(label, partition(key), compared)
+    return idWithin(partition, idOf(label, keyOf === undefined ? key : keyOf(key)))
   }
 
   private outdate(id: KeyId | undefined): Effect.Effect<void> {

@@ -1,8 +1,10 @@
 /** The four kinds of loader. Each says how the user's `run` becomes the engine's, and how its values are stored. */
-import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import { identity } from "effect/Function"
 import type * as Cache from "../../Cache.ts"
-import type { Call } from "../batching/answers.ts"
+import type { Call } from "../batching/kinds.ts"
+import { idWithin, NO_PARTITION } from "../batching/entry.ts"
+import { chain } from "../runtime/work.ts"
 import type { Run } from "../batching/settings.ts"
 import type { Stored } from "../caching/policy.ts"
 import { badResult } from "../support/errors.ts"
@@ -29,7 +31,9 @@ export const positional = <K, V, E>(run: Run<K, V, E>): Kind<K, V, E, V, V> => (
 
 export const each = <K, V, E>(call: Call<K, V, E>): Kind<K, V, E, V, V> => ({
   // With `oneAtATime`, and no heartbeat, there is exactly one key.
-  ...positional<K, V, E>((keys, batch, running) => Effect.map(call(keys[0]!, batch, running), (value) => [value])),
+  ...positional<K, V, E>((keys, batch, running) =>
+    chain(call(keys[0]!, batch, running), (value) => Exit.succeed([value]))
+  ),
   oneAtATime: true
 })
 
@@ -41,18 +45,18 @@ const byRows =
     pick: (rows: Array<Row>) => V
   ) =>
   (label: string): Run<K, V, E> =>
-  (keys, batch, running) => {
-    const { id, key = identity } = matching
-    // Before the call, which may change its argument.
-    const asked = keys.map((one) => idOf(label, key(one)))
-    return Effect.flatMap(call(keys, batch, running), (rows) => {
+  (keys, batch, running, entries) =>
+    chain(call(keys, batch, running), (rows) => {
+      const { id, key = identity } = matching
       const received: unknown = rows
-      if (!Array.isArray(received)) return Effect.fail(badResult(label, asked.length, rows))
-      const groups = new Map<KeyId, Array<Row>>()
-      for (const row of rows) getOrCreate(groups, idOf(label, key(id(row))), (): Array<Row> => []).push(row)
-      return Effect.succeed(asked.map((one) => pick(groups.get(one) ?? [])))
+      if (!Array.isArray(received)) return Exit.fail(badResult(label, entries.length, rows))
+      const partition = entries[0]?.partition ?? NO_PARTITION
+      const groups = new Map<KeyId | undefined, Array<Row>>()
+      for (const row of rows) {
+        getOrCreate(groups, idWithin(partition, idOf(label, key(id(row)))), (): Array<Row> => []).push(row)
+      }
+      return Exit.succeed(entries.map((entry) => pick(groups.get(entry.id) ?? [])))
     })
-  }
 
 /** How a face spells "a row, or none". */
 export interface Maybe<Row, V> {

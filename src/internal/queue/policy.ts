@@ -21,7 +21,7 @@ export const policyOf = (options: DurableQueue.LeaseOptions, maxSize: number): P
   lease: millisOr(options.lease, 30_000),
   maxAttempts: options.maxAttempts ?? 10,
   delay: millisOr(options.backoff?.delay, 1000),
-  maxDelay: millisOr(options.backoff?.maxDelay, 300_000)
+  maxDelay: millisOr(options.backoff?.maxDelay, Math.max(300_000, millisOr(options.backoff?.delay, 0)))
 })
 
 const LONGEST_MESSAGE = 1000

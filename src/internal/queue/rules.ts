@@ -2,6 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { batchRules } from "../batching/settings.ts"
 import { aWindow, sendsEmptyBatches } from "../batching/window.ts"
+import { aCallRate } from "../limiting/rules.ts"
 import { aCodec, aSchema } from "../caching/codec.ts"
 import {
   aCount,
@@ -16,7 +17,7 @@ import {
 } from "../support/options.ts"
 
 const build = () => {
-  const { closeTimeout, concurrency, isolate, maxSize, onError, rate, run, timeout } = batchRules
+  const { closeTimeout, isolate, maxSize, onError, run, timeout } = batchRules
   const leasing = {
     maxSize,
     maxBytes: aCount,
@@ -42,7 +43,7 @@ const build = () => {
       "memoryQueueStore(), redisQueueStore(client) or a queue store of your own",
       (value) => Predicate.hasProperty(value, "queue") && Predicate.isFunction(value.queue)
     ),
-    consume: table({ run, ...leasing, window, concurrency, rate, timeout, isolate, onError }, "run"),
+    consume: table({ run, ...leasing, window, concurrency: aCount, rate: aCallRate, timeout, isolate, onError }, "run"),
     take: table({ ...leasing, wait: aDuration }),
     page: table({ offset: wholeNumber, limit: aCount, maxBytes: aCount }),
     wholeNumber,

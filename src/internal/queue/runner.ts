@@ -4,7 +4,7 @@ import * as Exit from "effect/Exit"
 import type { Trigger } from "../../Batcher.ts"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { BatchError } from "../../Errors.ts"
-import { Failed } from "../batching/answers.ts"
+import { Failed, Later } from "../batching/answers.ts"
 import { Engine } from "../batching/engine.ts"
 import { effectOfHook } from "../batching/hooks.ts"
 import { settingsOf } from "../batching/settings.ts"
@@ -13,10 +13,9 @@ import * as errors from "../support/errors.ts"
 import { type Running, within } from "../runtime/execution.ts"
 import { gather } from "../runtime/gather.ts"
 import type { Host } from "../runtime/host.ts"
-import { millisOf } from "../support/options.ts"
-import { Pace } from "../limiting/quota.ts"
+import { NOTHING, Quota, ratesOf } from "../limiting/quota.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
-import { DEFAULT_TIMEOUT } from "../limiting/core.ts"
+import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
 import { Outage } from "./backend.ts"
 import { deliveriesOf, type Held, itemsOf, type Lease } from "./lease.ts"
 
@@ -31,15 +30,17 @@ export interface Handlers<A, E> {
 
 type Outcome<E> = Exit.Exit<unknown, E | BatchError>
 
-/** A result that fails no item is ignored, whatever it is. One that does must have a slot for each, as the engine checks. */
+/** A result with no failure and no slot that comes later is ignored, whatever it is. Any other must have a slot for each, as the engine checks. */
 const answersOf = (result: unknown, size: number): ReadonlyArray<unknown> =>
-  Array.isArray(result) && result.some((slot) => slot instanceof Failed) ? result : Array.from({ length: size })
+  Array.isArray(result) && result.some((slot) => slot instanceof Failed || slot instanceof Later)
+    ? result
+    : Array.from({ length: size })
 
 /** Sees leased batches through the engine, which has the limits, the timeout and `isolate`, and settles them. */
 export class Runner<A, E> {
   private readonly engine: Engine<Held<A>, unknown, E>
   /** Follows the engine's own rate, so that the consumer can tell whether a batch would start before it takes one. */
-  private readonly pace: Pace
+  private readonly quota: Quota
   /** The one batch that is handed over and has not started. */
   private unstarted: { readonly first: Held<A> | undefined; readonly start: () => void; drop(): void } | undefined
   private readonly cutShort: BatchError
@@ -52,7 +53,7 @@ export class Runner<A, E> {
     { concurrency = 1, isolate, rate, timeout }: DurableQueue.ConsumerTuning<E, unknown>,
     private readonly handlers: Handlers<A, E>
   ) {
-    this.pace = new Pace(rate && { limit: rate.limit, per: millisOf(rate.per) }, 0)
+    this.quota = new Quota(ratesOf(rate))
     this.cutShort = errors.closed(label)
     // The store has cut the batches already.
     const uncut = { maxSize: Infinity, window: Infinity, capacity: Infinity, maxWait: Infinity }
@@ -61,14 +62,14 @@ export class Runner<A, E> {
         host,
         label,
         { ...uncut, name, concurrency, isolate, rate, timeout },
-        { run: (held, { trigger }, running) => this.call(held, trigger, running) }
+        { run: (held, { trigger }, running) => Effect.suspend(() => this.call(held, trigger, running)) }
       )
     )
   }
 
   /** How long the rate would hold back a batch. */
   get delay(): number {
-    return this.pace.delay(this.host.now())
+    return this.quota.delay(this.host.now(), NOTHING)
   }
 
   /** Runs a batch and settles it. The next may be handed over once `onStart` has been called or this has ended. */
@@ -128,7 +129,7 @@ export class Runner<A, E> {
 
   private call(held: Array<Held<A>>, trigger: Trigger, running: Running): Effect.Effect<ReadonlyArray<unknown>, E> {
     const { unstarted } = this
-    this.pace.started(this.host.now())
+    this.quota.spend(this.host.now(), NOTHING)
     if (unstarted !== undefined && unstarted.first === held[0]) {
       this.unstarted = undefined
       this.host.soon(unstarted.start)
@@ -153,7 +154,7 @@ export class Runner<A, E> {
     const { host, label } = this
     const { onError } = this.handlers
     if (onError === undefined) return Effect.logError(`${label}: ${held.length} items failed`, cause)
-    const told = within(host, `${label}, onError`, this.engine.settings.turns.timeout ?? DEFAULT_TIMEOUT, () =>
+    const told = within(host, `${label}, onError`, this.engine.settings.limiter.timeout ?? DEFAULT_TIMEOUT, () =>
       effectOfHook(onError(cause, itemsOf(held), deliveriesOf(held)))
     )
     return Effect.catchCause(told, (failure) => Effect.logError(`${label}: onError failed`, failure))

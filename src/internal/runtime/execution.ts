@@ -3,9 +3,12 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import type { BatchError } from "../../Errors.ts"
-import { type Waiter, type Waitable, waitFor } from "./waiter.ts"
 import * as errors from "../support/errors.ts"
+import { type AsyncContext, runIn } from "./asyncContext.ts"
 import type { Cancel, Host } from "./host.ts"
+import { deliver, transition } from "./outbox.ts"
+import { type Waitable, type Waiter, waitFor } from "./waiter.ts"
+import type { Done, Work } from "./work.ts"
 
 /** The execution that the current fiber is part of. */
 const CurrentExecution = Context.Reference<Running | undefined>("effect-batchloader/CurrentExecution", {
@@ -16,73 +19,114 @@ const CurrentExecution = Context.Reference<Running | undefined>("effect-batchloa
 export interface Running {
   /** Why it was interrupted. Unset if it was not, or if that was because nobody waits any more. */
   readonly stoppedBy: BatchError | undefined
+  /** Work with no fiber sets this to hear of an interruption. */
+  onInterrupt: (() => void) | undefined
 }
 
-/** Whether `caller` is part of `work`, and so would wait for itself. */
-export const isInside = (caller: Waiter<never, never>, work: object | undefined): boolean =>
-  work !== undefined && caller.fiber?.getRef(CurrentExecution) === work
+/** Whether `waiter` is part of `execution`, and so would wait for itself. */
+export const isInside = (waiter: Waiter<never, never>, execution: Running | undefined): boolean =>
+  execution !== undefined && waiter.fiber?.getRef(CurrentExecution) === execution
 
 /**
- * One call of user code, on a fiber of its own, with a deadline. `onEnd` is called exactly once: when the fiber has
- * ended or the deadline has passed, whichever is first. So code that resists interruption holds nobody up for longer.
+ * One call of user code, with a deadline. `onEnd` is called exactly once, as a transition: when the work has ended or
+ * the deadline has passed, whichever is first. So code that resists interruption holds nobody up for longer.
  */
 export class Execution<A, E> implements Waitable, Running {
   stoppedBy: BatchError | undefined = undefined
-  private state: "live" | "stopped" | "ended" = "live"
+  onInterrupt: (() => void) | undefined = undefined
+  private state: "new" | "live" | "stopped" | "ended" = "new"
   private fiber: Fiber.Fiber<A, E> | undefined = undefined
   private cancelDeadline: Cancel | undefined = undefined
 
-  /** @param timeout In milliseconds. With `undefined` there is no timer, not even one to keep the process alive. */
+  /**
+   * @param timeout In milliseconds. With `undefined` there is no timer, not even one to keep the process alive.
+   * @param context Where the work starts and is interrupted. By default on the stack of whoever asks.
+   */
   constructor(
     private readonly host: Host,
     private readonly label: string,
     private readonly timeout: number | undefined,
-    private readonly onEnd: (exit: Exit.Exit<A, E | BatchError>) => void
+    private readonly onEnd: Done<A, E | BatchError>,
+    private readonly context?: AsyncContext
   ) {}
 
-  get work(): object {
-    return this
-  }
-
-  /** Runs `call` up to its first wait before returning. */
-  start(call: () => Effect.Effect<A, E>): void {
-    if (this.state !== "live") return this.end(Exit.interrupt())
-    const fiber = Effect.runForkWith(Context.add(this.host.context, CurrentExecution, this))(Effect.suspend(call))
-    this.fiber = fiber
-    if (this.state !== "live") fiber.interruptUnsafe()
-    if (fiber.pollUnsafe() === undefined) this.restartDeadline()
-    fiber.addObserver((exit) => this.end(exit))
-  }
-
-  restartDeadline(): void {
-    const timeout = this.timeout
-    if (timeout === undefined || this.fiber === undefined || this.state === "ended") return
-    this.cancelDeadline?.()
-    this.cancelDeadline = this.host.after(timeout, () => {
-      const error = errors.runTimeout(this.label, timeout)
-      this.state = "ended"
-      this.stoppedBy ??= error
-      this.fiber?.interruptUnsafe()
-      this.onEnd(Exit.fail(error))
+  /** Runs the work up to its first wait before returning, unless it was stopped before. */
+  start(call: () => Work<A, E>): void {
+    if (this.state !== "new") return
+    this.state = "live"
+    runIn(this.context, () => {
+      const end = (exit: Exit.Exit<A, E>) => this.end(exit)
+      try {
+        const work = call()
+        if (typeof work === "function") work(end)
+        else this.fiber = Effect.runForkWith(Context.add(this.host.context, CurrentExecution, this))(work)
+      } catch (defect) {
+        end(Exit.die(defect))
+      }
+      if (this.state === "stopped") this.fiber?.interruptUnsafe()
+      this.fiber?.addObserver(end)
+      this.restartDeadline()
     })
   }
 
+  restartDeadline(): void {
+    const { timeout } = this
+    if (timeout === undefined || this.state === "new" || this.state === "ended") return
+    this.cancelDeadline?.()
+    this.cancelDeadline = this.host.after(timeout, () =>
+      transition(() => {
+        const error = errors.runTimeout(this.label, timeout)
+        this.stop(error)
+        this.finish(Exit.fail(error))
+      })
+    )
+  }
+
   stop(reason?: BatchError): void {
-    if (this.state !== "live") return
+    if (this.state === "stopped" || this.state === "ended") return
     this.state = "stopped"
     this.stoppedBy = reason
-    this.fiber?.interruptUnsafe()
+    deliver(() => runIn(this.context, () => this.interrupt()))
   }
 
   release(): void {
     this.stop()
   }
 
+  /** A fiber ends when its finalizers have run. A promise cannot be made to end, and is not waited for. */
+  private interrupt(): void {
+    if (this.fiber !== undefined) return this.fiber.interruptUnsafe()
+    this.end(Exit.interrupt())
+    this.onInterrupt?.()
+  }
+
   private end(exit: Exit.Exit<A, E>): void {
     if (this.state === "ended") return
+    const { label, stoppedBy } = this
+    transition(() =>
+      this.finish(stoppedBy === undefined ? errors.withoutInterrupts(label, exit) : Exit.fail(stoppedBy))
+    )
+  }
+
+  private finish(exit: Exit.Exit<A, E | BatchError>): void {
     this.state = "ended"
     this.cancelDeadline?.()
-    this.onEnd(this.stoppedBy === undefined ? errors.withoutInterrupts(this.label, exit) : Exit.fail(this.stoppedBy))
+    this.onEnd(exit)
+  }
+}
+
+/** How many calls may start one inside the other before the next gets a fresh stack. */
+const MOST_NESTED = 32
+let nested = 0
+
+/** Starts user code on its caller's stack, as a Dedupe and a limiter promise to, unless it is deep in a chain of such. */
+export const startOnStack = (host: Host, start: () => void): void => {
+  if (nested >= MOST_NESTED) return host.soon(start)
+  nested++
+  try {
+    start()
+  } finally {
+    nested--
   }
 }
 
@@ -93,10 +137,10 @@ export const within = <A, E>(
   timeout: number,
   call: () => Effect.Effect<A, E>
 ): Effect.Effect<A, E | BatchError> =>
-  waitFor((caller) => {
+  waitFor((waiter) => {
     const execution = new Execution<A, E>(host, label, timeout, (exit) => {
-      if (caller.waitingOn !== undefined) caller.settle(exit)
+      if (waiter.waitingOn !== undefined) waiter.settle(exit)
     })
-    caller.waitingOn = execution
-    execution.start(call)
+    waiter.waitingOn = execution
+    execution.start(() => Effect.suspend(call))
   })

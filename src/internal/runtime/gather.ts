@@ -1,13 +1,14 @@
 /** Many calls for one caller, who waits once for them all. */
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
-import { Waiter, type Waitable } from "./waiter.ts"
+import { transition } from "./outbox.ts"
+import { type Progress, type Waitable, Waiter } from "./waiter.ts"
 import { invalid } from "../support/options.ts"
 
 /** A service that answers one input at a time. */
 export interface Answering<I, A, E> {
   readonly label: string
-  join(input: I, caller: Waiter<A, E>): void
+  join(input: I, waiter: Waiter<A, E>): void
 }
 
 class Slot<A, E> extends Waiter<A, E> {
@@ -19,7 +20,15 @@ class Slot<A, E> extends Waiter<A, E> {
   }
 
   override get fiber() {
-    return this.gathering.caller.fiber
+    return this.gathering.waiter.fiber
+  }
+
+  override get canLeave() {
+    return this.gathering.waiter.canLeave
+  }
+
+  override get progress() {
+    return this.gathering.waiter.progress ?? this.gathering
   }
 
   protected answer(exit: Exit.Exit<A, E>): void {
@@ -28,13 +37,14 @@ class Slot<A, E> extends Waiter<A, E> {
   }
 }
 
-class Gathering<A, E> implements Waitable {
+class Gathering<A, E> implements Waitable, Progress {
+  lastTurnAt = -Infinity
   readonly slots: Array<Slot<A, E>>
   /** One more than the slots with no exit, until all have joined. */
   private missing: number
 
   constructor(
-    readonly caller: Waiter<never, never>,
+    readonly waiter: Waiter<never, never>,
     count: number,
     private readonly done: (exits: Array<Exit.Exit<A, E>>) => void
   ) {
@@ -50,40 +60,40 @@ class Gathering<A, E> implements Waitable {
   release(): void {
     this.missing = Infinity
     // This skips the holes where inputs have yet to join.
-    this.slots.forEach((slot) => slot.leave())
+    transition(() => this.slots.forEach((slot) => slot.leave()))
   }
 }
 
 /** Copies the inputs of a many-input call, or settles the caller with the reason why it cannot. */
-export const listOf = <I>(label: string, inputs: Iterable<I>, caller: Waiter<never, never>): Array<I> | undefined => {
+export const listOf = <I>(label: string, inputs: Iterable<I>, waiter: Waiter<never, never>): Array<I> | undefined => {
   try {
     if (typeof inputs === "string" || !Predicate.isIterable(inputs)) {
       throw invalid(label, "inputs", `a value of type ${typeof inputs}`, "an array or another iterable of inputs")
     }
     return Array.from(inputs)
   } catch (defect) {
-    caller.settle(Exit.die(defect))
+    waiter.settle(Exit.die(defect))
     return undefined
   }
 }
 
-/** Joins once for each input, and settles `caller` with what `combine` makes of the exits, in input order. */
+/** Joins once for each input, and settles `waiter` with what `combine` makes of the exits, in input order. */
 export const gather = <I, A, E, B, E2>(
   service: Answering<I, A, E>,
   inputs: Iterable<I>,
-  caller: Waiter<B, E2>,
+  waiter: Waiter<B, E2>,
   combine: (exits: Array<Exit.Exit<A, E>>) => Exit.Exit<B, E2>
 ): void => {
-  const list = listOf(service.label, inputs, caller)
+  const list = listOf(service.label, inputs, waiter)
   if (list === undefined) return
-  const gathering = new Gathering<A, E>(caller, list.length, (exits) => caller.settle(combine(exits)))
-  caller.waitingOn = gathering
+  const gathering = new Gathering<A, E>(waiter, list.length, (exits) => waiter.settle(combine(exits)))
+  waiter.waitingOn = gathering
   for (let index = 0; index < list.length; index++) {
     const slot = (gathering.slots[index] = new Slot(gathering))
     // The index is within the list.
     service.join(list[index]!, slot)
     // User code that ran during the join may have made the caller leave.
-    if (caller.waitingOn !== gathering) return slot.leave()
+    if (waiter.waitingOn !== gathering) return slot.leave()
   }
   gathering.countDown()
 }

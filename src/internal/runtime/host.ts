@@ -6,30 +6,50 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import * as Scheduler from "effect/Scheduler"
+import { eventLoopScheduler } from "./eventLoop.ts"
+import { deliver } from "./outbox.ts"
 
-/** Stops a task that has not run yet. */
+/** Stops a task that has not run yet, and lets go of it. */
 export type Cancel = () => void
 
 /** Stands in for an endless wait: a real timer keeps the process alive while work is pending, and `never` does not. */
 const AGES = 1e15
+
+/** One in this many calls of `soon` waits for the event loop, so that no cycle of them can keep it from turning. */
+const MOST_MICROTASKS = 256
+
+const SETTLED = Promise.resolve()
 
 /**
  * The place where a service was built. All of its fibers start here, so they see its services, clock and scheduler
  * and never a caller's. No method runs its task before it has returned.
  */
 export class Host {
-  readonly clock: Clock.Clock
-  readonly fork: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
-  private readonly scheduler: Scheduler.Scheduler
+  private microtasks = 0
 
   /** @param callers Fibers take turns on the scheduler; promises take turns as microtasks. */
   constructor(
     readonly context: Context.Context<never>,
     readonly callers: "fibers" | "promises"
-  ) {
-    this.clock = Context.get(context, Clock.Clock)
-    this.scheduler = Context.get(context, Scheduler.Scheduler)
-    this.fork = Effect.runForkWith(context)
+  ) {}
+
+  get clock(): Clock.Clock {
+    return Context.get(this.context, Clock.Clock)
+  }
+
+  get scheduler(): Scheduler.Scheduler {
+    return Context.get(this.context, Scheduler.Scheduler)
+  }
+
+  fork<A, E>(effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> {
+    return Effect.runForkWith(this.context)(effect)
+  }
+
+  /** A way to fork the library's own fibers. They never give way by themselves, and `schedule` wakes those they wake. */
+  forkOn(schedule: (task: () => void) => void): <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E> {
+    const dispatcher = { scheduleTask: schedule, flush() {} }
+    const scheduler = { executionMode: "async", shouldYield: () => false, makeDispatcher: () => dispatcher } as const
+    return Effect.runForkWith(Context.add(this.context, Scheduler.Scheduler, scheduler))
   }
 
   /** Milliseconds on a clock that never jumps. Only differences mean anything. */
@@ -37,43 +57,71 @@ export class Host {
     return Number(this.clock.monotonicTimeNanosUnsafe()) / 1e6
   }
 
-  /** Runs `task` in the scheduler's next turn. Each task has its own dispatcher, and so keeps its async context. */
-  nextTurn(task: () => void): void {
-    this.scheduler.makeDispatcher().scheduleTask(task, 0)
+  /** Runs `task` in the scheduler's next turn. */
+  nextTurn(task: () => void): Cancel {
+    let wanted: (() => void) | undefined = task
+    this.scheduler.makeDispatcher().scheduleTask(() => wanted?.(), 0)
+    return () => (wanted = undefined)
   }
 
   /** Runs `task` as soon as the present caller has given way. */
   soon(task: () => void): void {
-    if (this.callers === "fibers") this.nextTurn(task)
-    else void Promise.resolve().then(task)
+    if (this.callers === "fibers" || ++this.microtasks % MOST_MICROTASKS === 0) this.nextTurn(task)
+    else void SETTLED.then(task)
   }
 
   /** Runs `task` when `effect` has ended. Cancelling interrupts the effect. */
   when<A, E>(effect: Effect.Effect<A, E>, task: (exit: Exit.Exit<A, E>) => void): Cancel {
-    let wanted = true
     const fiber = this.fork(effect)
-    const run = (exit: Exit.Exit<A, E>) => {
-      if (wanted) task(exit)
-    }
     const early = fiber.pollUnsafe()
-    if (early === undefined) fiber.addObserver(run)
-    else this.nextTurn(() => run(early))
+    if (early !== undefined) return this.nextTurn(() => task(early))
+    const stopObserving = fiber.addObserver(task)
     return () => {
-      wanted = false
+      stopObserving()
+      deliver(() => fiber.interruptUnsafe())
+    }
+  }
+
+  /** Runs `task` after a time. A timer that fails is logged, and is not taken for time that has passed. */
+  after(millis: number, task: () => void): Cancel {
+    const fiber = this.fork(this.clock.sleep(Duration.millis(Math.min(millis, AGES))))
+    const end = (exit: Exit.Exit<void>) =>
+      exit._tag === "Success" ? task() : this.log("Error", "effect-batchloader: a timer failed", exit.cause)
+    const early = fiber.pollUnsafe()
+    if (early !== undefined) return this.nextTurn(() => end(early))
+    const stopObserving = fiber.addObserver(end)
+    return () => {
+      stopObserving()
       fiber.interruptUnsafe()
     }
   }
 
-  after(millis: number, task: () => void): Cancel {
-    return this.when(this.clock.sleep(Duration.millis(Math.min(millis, AGES))), task)
+  /** `after`, for a fiber. */
+  sleep(millis: number): Effect.Effect<void> {
+    return Effect.callback((resume) => Effect.sync(this.after(millis, () => resume(Effect.void))))
+  }
+
+  /** Called as each call comes in. A host whose timers can be lost sets them again here. */
+  revive(): void {}
+
+  /**
+   * Where work must run on the stack of its own request, an effect that goes on in the present caller's. It gives
+   * false if that request is gone.
+   */
+  wayBack(): Effect.Effect<boolean> | undefined {
+    return undefined
   }
 
   log(level: "Error" | "Warn" | "Info", message: string, cause?: Cause.Cause<unknown>): void {
     const log = Effect.logWithLevel(level)
-    this.fork(cause === undefined ? log(message) : log(message, cause))
+    deliver(() => this.fork(cause === undefined ? log(message) : log(message, cause)))
   }
 }
 
 /** The current fiber's place. `R` records the services that user code, which the engine sees without types, needs. */
 export const currentHost = <R>(): Effect.Effect<Host, never, R> =>
-  Effect.map(Effect.context<R>(), (context) => new Host(context, "fibers"))
+  Effect.map(Effect.context<R>(), (context) => {
+    // `runSync` schedules on microtasks. A service outlives that call, and must let the event loop turn.
+    const isSync = Context.get(context, Scheduler.Scheduler).executionMode === "sync"
+    return new Host(isSync ? Context.add(context, Scheduler.Scheduler, eventLoopScheduler) : context, "fibers")
+  })

@@ -8,6 +8,14 @@ import { getOrCreate } from "../support/getOrCreate.ts"
 const COUNTERS = ["hits", "misses", "stale", "deduped", "retries", "drops"] as const
 type Counter = (typeof COUNTERS)[number]
 
+/** Gives the span of a caller that is no fiber. It is asked on that caller's stack. */
+export const CallerSpan = Context.Reference<(() => Tracer.AnySpan | undefined) | undefined>(
+  "effect-batchloader/CallerSpan",
+  {
+    defaultValue: () => undefined
+  }
+)
+
 const SIZES = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000, Infinity]
 const MILLIS = [0.1, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000, 20_000, 60_000, Infinity]
 
@@ -18,6 +26,7 @@ class Instruments {
   readonly runTime: Metric.Histogram<number>
   readonly waiting: Metric.Gauge<number>
   readonly running: Metric.Gauge<number>
+  readonly limit: Metric.Gauge<number>
   private readonly counters = new Map<string, Metric.Counter<number>>()
   private readonly batchCounters = new Map<string, Map<string, Metric.Counter<number>>>()
 
@@ -29,6 +38,7 @@ class Instruments {
     this.runTime = Metric.histogram("batchloader_run_time", time)
     this.waiting = Metric.gauge("batchloader_items_waiting", { attributes })
     this.running = Metric.gauge("batchloader_batches_running", { attributes })
+    this.limit = Metric.gauge("batchloader_concurrency_limit", { attributes })
   }
 
   counter(id: Counter): Metric.Counter<number> {
@@ -52,6 +62,7 @@ class Instruments {
 export class Meter {
   /** Spans cost time, so they are made only where a tracer has been installed to receive them. */
   readonly traced: boolean
+  readonly callerSpan: (() => Tracer.AnySpan | undefined) | undefined
   private readonly counts = { hits: 0, misses: 0, stale: 0, deduped: 0, retries: 0, drops: 0 }
   private hasCounts = false
   private waiting = 0
@@ -64,6 +75,7 @@ export class Meter {
     private readonly instruments: Instruments
   ) {
     this.traced = Context.get(host.context, Tracer.Tracer) !== Tracer.nativeTracer
+    this.callerSpan = Context.get(host.context, CallerSpan)
   }
 
   count(counter: Counter, by: number): void {
@@ -91,6 +103,10 @@ export class Meter {
     this.publish()
   }
 
+  limitChanged(concurrency: number): void {
+    this.instruments.limit.updateUnsafe(concurrency, this.host.context)
+  }
+
   private publishSoon(): void {
     this.scheduled = true
     this.host.nextTurn(() => {
@@ -116,16 +132,21 @@ export class Meter {
 }
 
 const instruments = new Map<string, Instruments>()
-const meters = new WeakMap<Host, Map<string, Meter>>()
+const meters = new WeakMap<Context.Context<never>, Map<string, Meter>>()
 
-export const meterFor = (host: Host, name = "unnamed"): Meter =>
-  getOrCreate(
-    getOrCreate(meters, host, () => new Map<string, Meter>()),
-    name,
-    () =>
-      new Meter(
-        host,
-        name,
-        getOrCreate(instruments, name, () => new Instruments(name))
-      )
+export const meterFor = (host: Host, name = "unnamed"): Meter => {
+  const byName = getOrCreate(meters, host.context, () => new Map<string, Meter>())
+  return (
+    byName.get(name) ??
+    getOrCreate(
+      byName,
+      name,
+      () =>
+        new Meter(
+          host,
+          name,
+          getOrCreate(instruments, name, () => new Instruments(name))
+        )
+    )
   )
+}

@@ -1,32 +1,46 @@
-/**
- * The synchronous inside that every face calls: a caller joins some work, may leave it, and is settled at most once.
- *
- * Settling runs the caller's own code on the spot, since a resumed fiber continues synchronously. That code may call
- * straight back into the service, so whoever settles a caller puts its own state in order first.
- */
+/** What every face hands to the engine: a waiter joins some work, may leave it, and is settled at most once. */
+import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
-import type * as Tracer from "effect/Tracer"
+import type { AsyncContext } from "./asyncContext.ts"
+import { deliver } from "./outbox.ts"
 
-/** What a caller waits on. */
 export interface Waitable {
-  /** The caller has left, and must not be settled. */
-  release(caller: Waiter<never, never>): void
-  /** The batch or execution that is running for this seat, if one has begun. */
-  readonly work?: object | undefined
+  /** The waiter has left, and must not be settled. */
+  release(waiter: Waiter<never, never>): void
 }
 
-/** A backlog holds one or two of these for each key, so each field of a caller shows in the benchmarks. */
+/** What the items of one many-item call share, so that none times out while the others get turns. */
+export interface Progress {
+  lastTurnAt: number
+}
+
+/** Work that has one promise for all Promise callers who cannot leave. */
+export interface Promising<A> {
+  promise(): Promise<A>
+}
+
 export abstract class Waiter<A, E> {
-  /** Set by the work that the caller joins, for as long as it waits. Busy subclasses define it, which is faster. */
+  /** Set by the work that it joins, for as long as it waits. Busy subclasses define it, which is faster. */
   declare waitingOn: Waitable | undefined
+
+  /** Its caller's, kept by work that others wait for too. */
+  declare context: AsyncContext | undefined
 
   protected abstract answer(exit: Exit.Exit<A, E>): void
 
   /** The fiber that waits, when it is Effect code that called. */
   get fiber(): Fiber.Fiber<unknown, unknown> | undefined {
+    return undefined
+  }
+
+  get canLeave(): boolean {
+    return true
+  }
+
+  get progress(): Progress | undefined {
     return undefined
   }
 
@@ -36,30 +50,24 @@ export abstract class Waiter<A, E> {
   }
 
   leave(): void {
-    const seat = this.waitingOn
+    const { waitingOn } = this
     this.waitingOn = undefined
-    seat?.release(this)
+    waitingOn?.release(this)
   }
 
-  /** Returns true to answer for `other` too, which then needs no seat. Only callers that never leave may pair up. */
-  adopt(_other: Waiter<A, E>): boolean {
+  /** Returns true if it has taken the work's own promise for its answer, and so needs no place there. */
+  shares(_work: Promising<A>): boolean {
     return false
-  }
-
-  /** Adds the spans of those who wait, until `spans` holds `most`. */
-  addSpans(spans: Set<Tracer.AnySpan>, _most: number): void {
-    const span = this.fiber?.cache.span
-    if (span !== undefined) spans.add(span)
   }
 }
 
-/** Joins some work on behalf of `caller`. It never throws, and may settle the caller at once. */
-export type Join<A, E> = (caller: Waiter<A, E>) => void
+/** Joins some work on behalf of `waiter`. It never throws, and may settle the waiter at once. */
+export type Join<A, E> = (waiter: Waiter<A, E>) => void
 
 class FiberWaiter<A, E> extends Waiter<A, E> {
   override waitingOn: Waitable | undefined = undefined
   private exit: Exit.Exit<A, E> | undefined = undefined
-  /** Made only for a caller that has to wait. */
+  /** Made only for a fiber that has to wait. */
   private deferred: Deferred.Deferred<A, E> | undefined = undefined
 
   constructor(
@@ -85,21 +93,22 @@ class FiberWaiter<A, E> extends Waiter<A, E> {
   }
 
   protected answer(exit: Exit.Exit<A, E>): void {
-    if (this.deferred === undefined) this.exit ??= exit
-    else Deferred.doneUnsafe(this.deferred, exit)
+    const { deferred } = this
+    if (deferred === undefined) this.exit ??= exit
+    else deliver(() => Deferred.doneUnsafe(deferred, exit))
   }
 }
 
 /** Joins for `fiber`, which must run the result. The cleanup is in place before the join, so no interruption can skip it. */
 export const waitAs = <A, E>(fiber: Fiber.Fiber<unknown, unknown>, join: Join<A, E>): Effect.Effect<A, E> => {
-  const caller = new FiberWaiter(fiber, join)
-  return Effect.onExitPrimitive(Effect.suspend(caller.wait.bind(caller)), caller.leave.bind(caller))
+  const waiter = new FiberWaiter(fiber, join)
+  return Effect.onExitPrimitive(Effect.suspend(waiter.wait.bind(waiter)), waiter.leave.bind(waiter))
 }
 
 /** Joins for the current fiber and waits. */
 export const waitFor = <A, E>(join: Join<A, E>): Effect.Effect<A, E> => Effect.withFiber((fiber) => waitAs(fiber, join))
 
-/** Hands the answer to a function. */
+/** Hands the answer to a function of the library's own. */
 export class Callback<A, E> extends Waiter<A, E> {
   constructor(protected readonly answer: (exit: Exit.Exit<A, E>) => void) {
     super()
@@ -120,7 +129,36 @@ export class Relay<A, E> extends Callback<A, E> implements Waitable {
     return this.target.fiber
   }
 
+  override get canLeave() {
+    return this.target.canLeave
+  }
+
+  override get progress() {
+    return this.target.progress
+  }
+
   release(): void {
     this.leave()
   }
 }
+
+export type Resolve<A> = (outcome: A | Promise<never>) => void
+
+let lastResolve: unknown
+const keepResolve = (resolve: unknown): void => {
+  lastResolve = resolve
+}
+
+/** A promise that waits. `takeResolve` must follow at once. One executor serves all, which spares a closure for each. */
+export const pendingPromise = <A>(): Promise<A> => new Promise<A>(keepResolve)
+
+export const takeResolve = <A>(): Resolve<A> => {
+  // `pendingPromise<A>` has just set it.
+  const resolve = lastResolve as Resolve<A>
+  lastResolve = undefined
+  return resolve
+}
+
+/** What resolves a promise as `exit` says. */
+export const outcomeOf = <A>(exit: Exit.Exit<A, unknown>): A | Promise<never> =>
+  exit._tag === "Success" ? exit.value : Promise.reject(Cause.squash(exit.cause))

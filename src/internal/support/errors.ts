@@ -32,7 +32,11 @@ export const overloaded = (label: string, capacity: number) =>
   make(label, { _tag: "Overloaded", capacity }, `no room within its capacity of ${capacity} items`)
 
 export const tooHeavy = (label: string, weight: number, max: number) =>
-  make(label, { _tag: "TooHeavy", weight, max }, `an item weighs ${weight}, more than weight.max (${max})`)
+  make(
+    label,
+    { _tag: "TooHeavy", weight, max },
+    `an item weighs ${weight}, more than weight.max or the rate allows (${max})`
+  )
 
 export const cancelled = (label: string, why: string) => make(label, { _tag: "Cancelled" }, `cancelled, as ${why}`)
 

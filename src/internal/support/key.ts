@@ -13,15 +13,23 @@ const MAX_DEPTH = 32
 const MAX_PARTS = 100_000
 const HASH = 0x23
 
+/** What a Redacted leaves in the JSON form of an Option, a Chunk or whatever else holds it. */
+const REDACTED_JSON = /^<redacted(:.*)?>$/s
+
 class Encoder {
   private readonly ancestors: Array<object> = []
   private parts = 0
+  /** How many calls of `toJSON` the present value came through. */
+  private jsonDepth = 0
 
   constructor(private readonly label: string) {}
 
   encode(value: unknown): string {
     if (++this.parts > MAX_PARTS) throw this.refuse(`has more than ${MAX_PARTS} parts`)
-    if (typeof value === "string") return JSON.stringify(value)
+    if (typeof value === "string") {
+      if (this.jsonDepth > 0 && REDACTED_JSON.test(value)) throw this.refuse("holds a Redacted")
+      return JSON.stringify(value)
+    }
     if (typeof value === "bigint") return `${value}n`
     if (typeof value === "number" || typeof value === "boolean" || value === undefined || value === null) {
       return String(value)
@@ -45,9 +53,16 @@ class Encoder {
     if (value instanceof Uint8Array) return `Bytes(${value.join()})`
     // Every Redacted has the same JSON.
     if (Redacted.isRedacted(value)) throw this.refuse("holds a Redacted")
+    if (Predicate.isPromiseLike(value)) {
+      value.then(undefined, () => {})
+      throw this.refuse("holds a promise (is key, id or partition async?)")
+    }
     const type = JSON.stringify(value.constructor?.name ?? "")
     if (Predicate.hasProperty(value, "toJSON") && typeof value.toJSON === "function") {
-      return `${type}(${this.encode(value.toJSON())})`
+      this.jsonDepth++
+      const json = this.encode(value.toJSON())
+      this.jsonDepth--
+      return `${type}(${json})`
     }
     if (value instanceof Error || Object.keys(value).length === 0) {
       throw this.refuse(`holds a ${type} whose contents are hidden`)
@@ -80,9 +95,11 @@ export const idOf = (label: string, key: unknown): KeyId =>
     ? key
     : `#${new Encoder(label).encode(key)}`
 
+const encodingOf = (id: KeyId): string =>
+  typeof id === "number" ? String(id) : id.charCodeAt(0) === HASH ? id.slice(1) : JSON.stringify(id)
+
 /** The id of a key within a partition. It equals no id from `idOf`, as no value is written with a leading `@`. */
-export const idWithin = (label: string, partition: unknown, key: unknown): KeyId =>
-  `#@${new Encoder(label).encode(partition)},${new Encoder(label).encode(key)}`
+export const idOfPair = (partition: KeyId, key: KeyId): KeyId => `#@${encodingOf(partition)},${encodingOf(key)}`
 
 /** The id as a store sees it. */
 export const textOf = (id: KeyId): string => (typeof id === "number" ? `#${id}` : id)

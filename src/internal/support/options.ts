@@ -1,8 +1,8 @@
-/** Checks options against tables of rules. A rule is a Schema, and the words for it in an error message. */
+/** Checks options against tables of rules. A rule is a predicate, and the words for it in an error message. */
 import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
 import * as Formatter from "effect/Formatter"
 import * as Predicate from "effect/Predicate"
-import * as Schema from "effect/Schema"
 import { InvalidOptions } from "../../Errors.ts"
 
 export interface Rule {
@@ -17,13 +17,7 @@ export interface Table {
   readonly required: ReadonlyArray<string>
 }
 
-export const rule = (takes: string, schema: Schema.Top): Rule => ({ takes, accepts: Schema.is(schema) })
-
-export const ruleWhere = (takes: string, accepts: (value: unknown) => boolean): Rule =>
-  rule(
-    takes,
-    Schema.declare((value): value is unknown => accepts(value))
-  )
+export const ruleWhere = (takes: string, accepts: (value: unknown) => boolean): Rule => ({ takes, accepts })
 
 export const table = (rules: Table["rules"], ...required: Array<string>): Table => ({ rules, required })
 
@@ -33,8 +27,17 @@ export const nested = (fields: Table): Rule => ({
   fields
 })
 
+/** One object that follows `fields`, or an array of such. */
+export const oneOrMany = (fields: Table): Rule => ({
+  takes: `${nested(fields).takes}, or an array of them`,
+  accepts: (value) => (Array.isArray(value) ? value.every(Predicate.isObject) : Predicate.isObject(value)),
+  fields
+})
+
 export const oneOf = (...choices: Array<string>): Rule =>
-  rule(`one of ${choices.map((choice) => `"${choice}"`).join(", ")}`, Schema.Literals(choices))
+  ruleWhere(`one of ${choices.map((choice) => `"${choice}"`).join(", ")}`, (value) =>
+    choices.some((choice) => choice === value)
+  )
 
 const DURATION_FIELDS = /^(weeks|days|hours|minutes|(milli|micro|nano)?seconds)$/
 
@@ -58,9 +61,11 @@ export const millisOr = <D>(input: Duration.Input | undefined, fallback: D): num
 const isCount = (value: unknown) => typeof value === "number" && value >= 1 && Math.floor(value) === value
 
 export const aFunction = ruleWhere("a function", Predicate.isFunction)
-export const aString = rule("a string", Schema.String)
-export const aBoolean = rule("true or false", Schema.Boolean)
+export const anEffect = ruleWhere("an Effect", Effect.isEffect)
+export const aString = ruleWhere("a string", Predicate.isString)
+export const aBoolean = ruleWhere("true or false", Predicate.isBoolean)
 export const aCount = ruleWhere("a whole number from 1, or Infinity", isCount)
+export const aCountOrZero = ruleWhere("a whole number from 0, or Infinity", (value) => value === 0 || isCount(value))
 export const aPositiveNumber = ruleWhere("a number above 0", (value) => typeof value === "number" && value > 0)
 export const aDuration = ruleWhere('a duration from 0, such as 50 or "1 second"', (value) => millisOf(value) >= 0)
 export const aPositiveDuration = ruleWhere(
@@ -70,6 +75,14 @@ export const aPositiveDuration = ruleWhere(
 
 export const invalid = (label: string, option: string, got: string, takes: string): InvalidOptions =>
   new InvalidOptions({ option, message: `${label}: ${option} takes ${takes}, but got ${got}` })
+
+/** The error for a function among the options that gave the wrong thing. A promise's own failure is not reported too. */
+export const invalidResult = (label: string, option: string, result: unknown, takes: string): InvalidOptions => {
+  const isPromise = Predicate.isPromiseLike(result)
+  if (isPromise) result.then(undefined, () => {})
+  const got = isPromise ? "a promise" : typeof result === "number" ? result : typeof result
+  return invalid(label, option, `one that gave ${got}`, `a function that gives ${takes}`)
+}
 
 /** Objects are not printed: one passed by mistake may be a client that holds credentials. */
 const show = (value: unknown): string => {
@@ -81,7 +94,9 @@ const show = (value: unknown): string => {
 /** Throws `InvalidOptions` unless `value` follows the rule. */
 export const checkValue = (label: string, option: string, { accepts, fields, takes }: Rule, value: unknown): void => {
   if (!accepts(value)) throw invalid(label, option, show(value), takes)
-  if (fields !== undefined) check(label, fields, value, `${option}.`)
+  if (fields === undefined) return
+  if (Array.isArray(value)) value.forEach((one, index) => check(label, fields, one, `${option}[${index}].`))
+  else check(label, fields, value, `${option}.`)
 }
 
 /** Throws `InvalidOptions` for the first option that is unknown, missing or wrong. `undefined` counts as left out. */

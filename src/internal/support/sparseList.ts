@@ -34,7 +34,7 @@ export class SparseList<T extends Placed> {
   toArray(): Array<T> {
     // With as many values as places, there is no gap.
     if (this.size === this.places.length) return this.places.slice() as Array<T>
-    return this.before(undefined)
+    return this.places.filter((value) => value !== undefined)
   }
 
   /** The first value that passes `test`. It looks at no later one. */
@@ -44,11 +44,6 @@ export class SparseList<T extends Placed> {
       if (value !== undefined && test(value)) return value
     }
     return undefined
-  }
-
-  /** The values before `member`, or with none all. */
-  before(member: T | undefined): Array<T> {
-    return this.places.slice(this.start, member?.place).filter((value) => value !== undefined)
   }
 
   private closeGaps(): void {
