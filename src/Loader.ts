@@ -20,6 +20,7 @@ import { withCore } from "./internal/support/cores.ts"
 import type { Given, InferredAs } from "./internal/support/inference.ts"
 import { buildLoader, type LoaderOptions, loaderTables } from "./internal/loading/build.ts"
 import * as kinds from "./internal/loading/kinds.ts"
+import { memoOf, withMemo as withNewMemos } from "./internal/loading/memo.ts"
 import { check, type Table } from "./internal/support/options.ts"
 import type * as Limiter from "./Limiter.ts"
 
@@ -49,7 +50,7 @@ export interface Loader<in K, in out V, in out E = never> {
 
 /** What a loader is doing, and how its loads have been answered so far. */
 export interface Stats extends Limiter.Stats {
-  /** Loads answered by a fresh entry or a remembered failure. */
+  /** Loads answered by a memo, a fresh entry or a remembered failure. */
   readonly hits: number
   /** Loads answered by a stale entry. */
   readonly stale: number
@@ -181,10 +182,11 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   const core = buildLoader(host, label, options, kind, callbacks, store)
   yield* Effect.addFinalizer(() => core.close())
   return withCore<Loader<K, V, E>>(core, {
-    load: (key) => core.load(key),
-    loadMany: (keys) => waitFor((waiter) => gather(core, keys, waiter, allOrFirstFailure)),
-    loadEach: (keys) => waitFor((waiter) => gather(core, keys, waiter, eachAsResult)),
-    prime: (key, value) => core.prime(key, value),
+    load: (key) => Effect.withFiber((fiber) => core.load(fiber, key, memoOf(fiber, core))),
+    loadMany: (keys) =>
+      waitFor((waiter) => gather(memoOf(waiter.fiber, core) ?? core, keys, waiter, allOrFirstFailure)),
+    loadEach: (keys) => waitFor((waiter) => gather(memoOf(waiter.fiber, core) ?? core, keys, waiter, eachAsResult)),
+    prime: (key, value) => Effect.withFiber((fiber) => core.prime(key, value, memoOf(fiber, core))),
     complete: (key, exit) => Effect.sync(() => core.complete(key, exit)),
     invalidate: (key) => core.invalidate(key),
     invalidateAll: core.invalidateAll(),
@@ -412,3 +414,9 @@ export const each: {
   ): Effect.Effect<Loader<K, V, E>, never, R | CacheFor<C> | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
 } = <K, V, E, R>(options: EachOptions<K, V, E, R>) =>
   build<K, V, E, V, V, R>(tables.plain, options, () => kinds.each(erased(options.run)))
+
+/**
+ * Makes every load inside the effect, in child fibers too, remember its value until the effect ends. Wrap each request
+ * in it. Batches, deduplication, limits and the cache are still shared, and an invalidation in this process still holds.
+ */
+export const withMemo = <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> => withNewMemos(effect)

@@ -9,6 +9,7 @@ import { cleared, labelOf } from "../internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
+import type { Memo } from "../internal/loading/memo.ts"
 import * as kinds from "../internal/loading/kinds.ts"
 import { check, ruleWhere, type Table } from "../internal/support/options.ts"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
@@ -27,7 +28,7 @@ import type {
 } from "./types.ts"
 import { callOf, isError, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
-const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
+export const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
   Exit.succeed(
     exits.map((exit): PromiseSettledResult<V> =>
       exit._tag === "Success"
@@ -36,9 +37,25 @@ const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
     )
   )
 
+const CORE = Symbol()
+
+type Load<K, V> = Loader<K, V>["load"] & { [CORE]?: LoaderCore<K, V, unknown> }
+
+/**
+ * A face's `load`, which also leads to its core. An entry in a WeakMap would cost more than the rest of a memo. And a
+ * copy of the face with a `load` of the user's own has no core, so no memo goes around that `load`.
+ */
+export const loadOf = <K, V>(core: LoaderCore<K, V, unknown>, memo?: Memo<K, V, unknown>): Load<K, V> => {
+  const load: Load<K, V> = method((waiter, key) => core.join(key, waiter, memo))
+  load[CORE] = core
+  return load
+}
+
+export const coreBehind = <K, V>(face: { readonly load: Load<K, V> }) => face?.load?.[CORE]
+
 /** The Promise face of a loader, whoever built it. */
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
-  load: method((waiter, key) => core.join(key, waiter)),
+  load: loadOf(core),
   loadMany: method((waiter, keys) => gather(core, keys, waiter, allOrFirstFailure)),
   loadEach: method((waiter, keys) => gather(core, keys, waiter, eachSettled)),
   prime: (key, value, options) => runPromise(core.prime(key, value), options),

@@ -6,6 +6,7 @@ import type { Outdatable } from "../deduping/flights.ts"
 import type { KeyId } from "../support/key.ts"
 import { millisOr } from "../support/options.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
+import type { Changes } from "./changes.ts"
 import { Health } from "./health.ts"
 import { Lru, type Section } from "./lru.ts"
 import { DEFAULT_CAPACITY } from "./memory.ts"
@@ -22,6 +23,8 @@ export class Shared {
   readonly writing = new Map<string, Deferred.Deferred<void>>()
   /** The end of the last `invalidateAll`, until it has come. */
   clearing: Deferred.Deferred<void> | undefined = undefined
+  /** Set by the first memo. */
+  changes: Changes | undefined = undefined
 
   constructor(readonly health: Health) {}
 
@@ -31,6 +34,7 @@ export class Shared {
   }
 
   outdate(id: KeyId | undefined, which: "sent" | "any"): void {
+    this.changes?.note(id)
     for (const flights of this.busy) flights.outdate(id, which)
   }
 }

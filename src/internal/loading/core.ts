@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import type * as Batcher from "../../Batcher.ts"
 import type * as Cache from "../../Cache.ts"
 import type { BatchError, CacheError } from "../../Errors.ts"
@@ -11,11 +12,13 @@ import { Engine } from "../batching/engine.ts"
 import type { Settings } from "../batching/settings.ts"
 import { CachedLoads } from "../caching/cachedLoads.ts"
 import type { Policy } from "../caching/policy.ts"
-import { sharedOf } from "../caching/shared.ts"
+import type { Changes } from "../caching/changes.ts"
+import { type Shared, sharedOf } from "../caching/shared.ts"
 import { type Waiter, waitAs, waitFor } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
 import { idOf, type KeyId } from "../support/key.ts"
 import { Fetcher } from "../deduping/fetcher.ts"
+import type { Memo } from "./memo.ts"
 
 export interface Caching<V> {
   readonly store: Cache.Store
@@ -30,7 +33,10 @@ const flushOf = <I, A, E>(engine: Engine<I, A, E>) =>
 export class LoaderCore<K, V, E> {
   readonly label: string
   readonly engine: Engine<K, V, E>
-  private readonly fetcher: Fetcher<K, V, E>
+  readonly fetcher: Fetcher<K, V, E>
+  readonly shared: Shared | undefined
+  /** Set by the first memo, unless there is a `shared` to hold it. */
+  changes: Changes | undefined
   private readonly cache: CachedLoads<K, V, E> | undefined
 
   /** Throws `InvalidOptions` if the store refuses the loader. */
@@ -46,7 +52,7 @@ export class LoaderCore<K, V, E> {
       return
     }
     const { name, policy, store } = caching
-    const shared = sharedOf(store, name)
+    const shared = (this.shared = sharedOf(store, name))
     this.fetcher = new Fetcher(this.engine, shared.busy)
     this.cache = new CachedLoads(this.fetcher, store.namespace(name, policy.codec), policy, shared)
   }
@@ -67,19 +73,16 @@ export class LoaderCore<K, V, E> {
     }
   }
 
-  /** For a fiber. A hit needs no waiter, and so no cleanup. */
-  load(key: K): Effect.Effect<V, E | BatchError> {
-    return Effect.withFiber((fiber) => {
-      if (this.engine.closed !== undefined) return this.engine.closed
-      const partition = partitionOf(this.engine.settings, key)
-      const id = this.identify(key, partition)
-      return (
-        this.cache?.hit(id) ?? waitAs<V, E | BatchError>(fiber, (waiter) => this.joinAs(id, partition, key, waiter))
-      )
-    })
+  /** For a fiber, which must run the result. A hit needs no waiter, and so no cleanup. */
+  load(fiber: Fiber.Fiber<unknown, unknown>, key: K, memo?: Memo<K, V, E>): Effect.Effect<V, E | BatchError> {
+    if (this.engine.closed !== undefined) return this.engine.closed
+    const partition = partitionOf(this.engine.settings, key)
+    const id = this.identify(key, partition)
+    if (memo !== undefined) return memo.hit(id) ?? waitAs(fiber, (waiter) => memo.fill(id, partition, key, waiter))
+    return this.cache?.hit(id) ?? waitAs(fiber, (waiter) => this.joinAs(id, partition, key, waiter))
   }
 
-  join(key: K, waiter: Waiter<V, E | BatchError>): void {
+  join(key: K, waiter: Waiter<V, E | BatchError>, memo?: Memo<K, V, E>): void {
     if (this.engine.closed !== undefined) return waiter.settle(this.engine.closed)
     let partition: Partition
     let id: KeyId
@@ -89,7 +92,10 @@ export class LoaderCore<K, V, E> {
     } catch (defect) {
       return waiter.settle(Exit.die(defect))
     }
-    this.joinAs(id, partition, key, waiter)
+    if (memo === undefined) return this.joinAs(id, partition, key, waiter)
+    const hit = memo.hit(id)
+    if (hit === undefined) memo.fill(id, partition, key, waiter)
+    else waiter.settle(hit)
   }
 
   /** `join`, for a key whose id and partition are known. */
@@ -101,10 +107,14 @@ export class LoaderCore<K, V, E> {
     else this.cache.load(id, partition, key, waiter)
   }
 
-  prime(key: K, value: V): Effect.Effect<void, CacheError | BatchError> {
+  /** With no cache to hold the value, the caller's memo does. */
+  prime(key: K, value: V, memo?: Memo<K, V, E>): Effect.Effect<void, CacheError | BatchError> {
     return this.unlessClosed(() => {
       const id = this.identify(key)
-      return this.cache?.updates.prime(id, value) ?? this.outdate(id)
+      if (this.cache !== undefined) return this.cache.updates.prime(id, value)
+      const outdated = this.outdate(id)
+      memo?.keep(id, value)
+      return outdated
     })
   }
 
@@ -173,6 +183,7 @@ export class LoaderCore<K, V, E> {
   }
 
   private outdate(id: KeyId | undefined): Effect.Effect<void> {
+    this.changes?.note(id)
     this.fetcher.flights.outdate(id, "sent")
     return Effect.void
   }

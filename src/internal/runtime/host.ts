@@ -118,9 +118,15 @@ export class Host {
   }
 }
 
+/** What the current request remembers. It is never part of a service's place, as a service outlives any request. */
+export const CurrentMemos = Context.Reference<object | undefined>("effect-batchloader/CurrentMemos", {
+  defaultValue: () => undefined
+})
+
 /** The current fiber's place. `R` records the services that user code, which the engine sees without types, needs. */
 export const currentHost = <R>(): Effect.Effect<Host, never, R> =>
-  Effect.map(Effect.context<R>(), (context) => {
+  Effect.map(Effect.context<R>(), (current) => {
+    const context = Context.get(current, CurrentMemos) ? Context.add(current, CurrentMemos, undefined) : current
     // `runSync` schedules on microtasks. A service outlives that call, and must let the event loop turn.
     const isSync = Context.get(context, Scheduler.Scheduler).executionMode === "sync"
     return new Host(isSync ? Context.add(context, Scheduler.Scheduler, eventLoopScheduler) : context, "fibers")
