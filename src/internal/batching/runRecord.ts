@@ -4,6 +4,8 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Tracer from "effect/Tracer"
 import { endingOf } from "../limiting/core.ts"
+import { deliver } from "../runtime/outbox.ts"
+import type { BatchSpan } from "../runtime/telemetry.ts"
 import { toEffect, type Work } from "../runtime/work.ts"
 import { Failed } from "./answers.ts"
 import type { Batch } from "./batch.ts"
@@ -18,7 +20,7 @@ export const MOST_LINKS = 32
 export class RunRecord<I, A, E> {
   readonly startedAt: number
   private millis = 0
-  private span: Tracer.Span | undefined = undefined
+  private span: BatchSpan | undefined = undefined
   private linked: Set<Tracer.AnySpan> | undefined = undefined
 
   constructor(
@@ -42,7 +44,8 @@ export class RunRecord<I, A, E> {
   around<B, E2>(call: () => Work<B, E2>): Work<B, E2> {
     const { meter } = this.settings
     if (meter?.traced !== true) return call()
-    const span = Effect.makeSpan(`batch ${meter.name}`, {
+    const name = `batch ${meter.name}`
+    const options = {
       root: true,
       links: this.newLinks(),
       attributes: {
@@ -51,7 +54,9 @@ export class RunRecord<I, A, E> {
         "batchloader.trigger": this.batch.trigger,
         "batchloader.attempt": this.batch.attempt
       }
-    })
+    }
+    if (meter.ambientTracer !== undefined) return (this.span = meter.ambientTracer.start(name, options)).within(call)
+    const span = Effect.makeSpan(name, options)
     const work = Effect.suspend(() => toEffect(call()))
     return Effect.flatMap(span, (made) => Effect.provideService(work, Tracer.ParentSpan, (this.span = made)))
   }
@@ -63,10 +68,7 @@ export class RunRecord<I, A, E> {
     const millis = (this.millis = host.now() - this.startedAt)
     const outcome = endingOf(exit)
     meter?.batchEnded(this.batch.trigger, outcome, millis)
-    // These callers joined a key while its batch was running.
-    this.span?.addLinks(this.newLinks())
-    this.span?.attribute("batchloader.outcome", outcome)
-    this.span?.end(host.clock.currentTimeNanosUnsafe(), exit)
+    if (this.span !== undefined) this.endSpan(this.span, outcome, exit)
     if (size === 0 && exit._tag === "Failure" && outcome !== "cancelled") {
       host.log("Error", `${label}: a heartbeat failed`, exit.cause)
     }
@@ -82,6 +84,17 @@ export class RunRecord<I, A, E> {
         : { _tag: "BatchFailed", ...facts, error: Cause.squash(exit.cause) },
       this.batch.context
     )
+  }
+
+  /** Ending a span calls its exporter, which may be built on a batcher. */
+  private endSpan(span: BatchSpan, outcome: string, exit: Exit.Exit<void, unknown>): void {
+    // These callers joined a key while its batch was running.
+    const links = this.newLinks()
+    deliver(() => {
+      span.addLinks(links)
+      span.attribute("batchloader.outcome", outcome)
+      span.end(this.settings.host.clock.currentTimeNanosUnsafe(), exit)
+    })
   }
 
   /** Links to the callers that have none yet. A span that is switched off has no ids that a collector would accept. */

@@ -1,59 +1,27 @@
-/** The library's metrics. They are labelled by a service's name, and never by anything that comes from a key. */
 import * as Context from "effect/Context"
-import * as Metric from "effect/Metric"
 import * as Tracer from "effect/Tracer"
 import type { Host } from "./host.ts"
+import { type Counter, COUNTERS, type Instruments, instrumentsFor } from "./instruments.ts"
+import type { Work } from "./work.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
 
-const COUNTERS = ["hits", "misses", "stale", "deduped", "retries", "drops"] as const
-type Counter = (typeof COUNTERS)[number]
+/** The part of a span that a batch uses. */
+export type BatchSpan = Pick<Tracer.Span, "addLinks" | "attribute" | "end">
 
-/** Gives the span of a caller that is no fiber. It is asked on that caller's stack. */
-export const CallerSpan = Context.Reference<(() => Tracer.AnySpan | undefined) | undefined>(
-  "effect-batchloader/CallerSpan",
-  {
-    defaultValue: () => undefined
-  }
-)
-
-const SIZES = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000, Infinity]
-const MILLIS = [0.1, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 5000, 20_000, 60_000, Infinity]
-
-/** The metrics of one name. Building a metric costs far more than updating it, and loaders are built per request. */
-class Instruments {
-  readonly size: Metric.Histogram<number>
-  readonly waitTime: Metric.Histogram<number>
-  readonly runTime: Metric.Histogram<number>
-  readonly waiting: Metric.Gauge<number>
-  readonly running: Metric.Gauge<number>
-  readonly limit: Metric.Gauge<number>
-  private readonly counters = new Map<string, Metric.Counter<number>>()
-  private readonly batchCounters = new Map<string, Map<string, Metric.Counter<number>>>()
-
-  constructor(private readonly name: string) {
-    const attributes = { name }
-    const time = { boundaries: MILLIS, attributes: { name, time_unit: "milliseconds" } }
-    this.size = Metric.histogram("batchloader_batch_size", { boundaries: SIZES, attributes })
-    this.waitTime = Metric.histogram("batchloader_wait_time", time)
-    this.runTime = Metric.histogram("batchloader_run_time", time)
-    this.waiting = Metric.gauge("batchloader_items_waiting", { attributes })
-    this.running = Metric.gauge("batchloader_batches_running", { attributes })
-    this.limit = Metric.gauge("batchloader_concurrency_limit", { attributes })
-  }
-
-  counter(id: Counter): Metric.Counter<number> {
-    return getOrCreate(this.counters, id, () => this.makeCounter(id, {}))
-  }
-
-  batches(trigger: string, outcome: string): Metric.Counter<number> {
-    const byOutcome = getOrCreate(this.batchCounters, trigger, () => new Map<string, Metric.Counter<number>>())
-    return getOrCreate(byOutcome, outcome, () => this.makeCounter("batches", { trigger, outcome }))
-  }
-
-  private makeCounter(id: string, labels: Record<string, string>): Metric.Counter<number> {
-    return Metric.counter(`batchloader_${id}`, { incremental: true, attributes: { name: this.name, ...labels } })
-  }
+/** A tracer whose current span is in the async context, and not on a fiber. */
+export interface AmbientTracer {
+  /** The caller's span. It is asked on that caller's stack. */
+  readonly callerSpan: () => Tracer.AnySpan | undefined
+  /** Starts a root span. `within` makes it the current one for some work. */
+  readonly start: (
+    name: string,
+    options: { readonly links: Array<Tracer.SpanLink>; readonly attributes: Record<string, string | number> }
+  ) => BatchSpan & { readonly within: <A, E>(call: () => Work<A, E>) => Work<A, E> }
 }
+
+export const AmbientTracer = Context.Reference<AmbientTracer | undefined>("effect-batchloader/AmbientTracer", {
+  defaultValue: () => undefined
+})
 
 /**
  * Feeds the metrics of one name in one place. What happens for each key is only added up here; the metrics get the
@@ -62,7 +30,9 @@ class Instruments {
 export class Meter {
   /** Spans cost time, so they are made only where a tracer has been installed to receive them. */
   readonly traced: boolean
-  readonly callerSpan: (() => Tracer.AnySpan | undefined) | undefined
+  readonly ambientTracer: AmbientTracer | undefined
+  readonly callerSpan: AmbientTracer["callerSpan"] | undefined
+  private readonly instruments: Instruments
   private readonly counts = { hits: 0, misses: 0, stale: 0, deduped: 0, retries: 0, drops: 0 }
   private hasCounts = false
   private waiting = 0
@@ -71,11 +41,13 @@ export class Meter {
 
   constructor(
     private readonly host: Host,
-    readonly name: string,
-    private readonly instruments: Instruments
+    readonly name: string
   ) {
-    this.traced = Context.get(host.context, Tracer.Tracer) !== Tracer.nativeTracer
-    this.callerSpan = Context.get(host.context, CallerSpan)
+    const { context } = host
+    this.ambientTracer = Context.get(context, AmbientTracer)
+    this.callerSpan = this.ambientTracer?.callerSpan
+    this.traced = this.ambientTracer !== undefined || Context.get(context, Tracer.Tracer) !== Tracer.nativeTracer
+    this.instruments = instrumentsFor(context, name)
   }
 
   count(counter: Counter, by: number): void {
@@ -131,22 +103,9 @@ export class Meter {
   }
 }
 
-const instruments = new Map<string, Instruments>()
 const meters = new WeakMap<Context.Context<never>, Map<string, Meter>>()
 
 export const meterFor = (host: Host, name = "unnamed"): Meter => {
   const byName = getOrCreate(meters, host.context, () => new Map<string, Meter>())
-  return (
-    byName.get(name) ??
-    getOrCreate(
-      byName,
-      name,
-      () =>
-        new Meter(
-          host,
-          name,
-          getOrCreate(instruments, name, () => new Instruments(name))
-        )
-    )
-  )
+  return byName.get(name) ?? getOrCreate(byName, name, () => new Meter(host, name))
 }
