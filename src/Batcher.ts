@@ -12,6 +12,7 @@ import { foldRules, foldRun, sinkRun } from "./internal/batching/kinds.ts"
 import { drain } from "./internal/batching/closing.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
 import { Engine } from "./internal/batching/engine.ts"
+import type { Owner } from "./internal/batching/mistakes.ts"
 import { type Run, settingsOf } from "./internal/batching/settings.ts"
 import { through as streamThrough } from "./internal/batching/through.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
@@ -199,12 +200,13 @@ const foldOptions = table({ ...effectBatchRules, ...foldRules }, "run", "initial
 const build = Effect.fnUntraced(function* <I, A, E, R>(
   rules: Table,
   options: Tuning<I, E, R, R, R, R, R>,
-  run: () => Run<I, A, E>
+  run: (owner: Owner) => Run<I, A, E>
 ): Effect.fn.Return<Batcher<I, A, E>, never, R | Scope.Scope> {
   const label = labelOf("Batcher", options?.name)
   check(label, rules, options)
+  const host = yield* currentHost<R>()
   const engine = new Engine(
-    settingsOf(yield* currentHost<R>(), label, options, yield* effectCallbacks(label, options, run()))
+    settingsOf(host, label, options, yield* effectCallbacks(label, options, run({ host, label })))
   )
   yield* Effect.addFinalizer(() => drain(engine))
   return withCore<Batcher<I, A, E>>(engine, {
@@ -270,7 +272,9 @@ export const sink: {
   ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
 } = <I, E, R>(options: SinkOptions<I, E, R> | NonEmptySinkOptions<I, E, R>) =>
   // A `run` that takes a non-empty array has no heartbeat beside it, and so is given no other.
-  build<I, void, E, R>(batcherOptions, options, () => sinkRun<I, E>(erased((options as SinkOptions<I, E, R>).run)))
+  build<I, void, E, R>(batcherOptions, options, (owner) =>
+    sinkRun<I, E>(owner, erased((options as SinkOptions<I, E, R>).run))
+  )
 
 /** Builds a sink whose `run` gets its batch gathered into a state of your own. */
 export const fold: {
@@ -283,8 +287,8 @@ export const fold: {
       InferredAs<I, Folding<I, S, E, R> & Tuning<I, Given<E>, R1, R2, R3, R4, R5>>
   ): Effect.Effect<Batcher<I, void, E>, never, R | Given<R1 | R2 | R3 | R4 | R5> | Scope.Scope>
 } = <I, S, E, R>(options: FoldOptions<I, S, E, R>) =>
-  build<I, void, E, R>(foldOptions, options, () =>
-    foldRun(labelOf("Batcher", options.name), options.initial, options.add, erased(options.run))
+  build<I, void, E, R>(foldOptions, options, (owner) =>
+    foldRun(owner, options.initial, options.add, erased(options.run))
   )
 
 /** The options of `through`. */

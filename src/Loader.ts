@@ -178,7 +178,7 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   const host = yield* currentHost<R>()
   // Each constructor's `R` holds `Cache` exactly when there is a `cache` option.
   const store = options.cache && Context.getUnsafe(host.context, Cache)
-  const callbacks = yield* effectCallbacks(label, options, kind.run(label))
+  const callbacks = yield* effectCallbacks(label, options, kind.run({ host, label }))
   const core = buildLoader(host, label, options, kind, callbacks, store)
   yield* Effect.addFinalizer(() => core.close())
   return withCore<Loader<K, V, E>>(core, {

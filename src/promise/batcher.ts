@@ -1,6 +1,7 @@
 import { foldRules, foldRun, sinkRun } from "../internal/batching/kinds.ts"
 import { drain } from "../internal/batching/closing.ts"
 import { Engine } from "../internal/batching/engine.ts"
+import type { Owner } from "../internal/batching/mistakes.ts"
 import { type Run, settingsOf } from "../internal/batching/settings.ts"
 import { cleared, labelOf } from "../internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
@@ -54,10 +55,15 @@ export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> 
 const batcherOptions = table(promiseBatchRules, "run")
 const foldOptions = table({ ...promiseBatchRules, ...foldRules }, "run", "initial", "add")
 
-const create = <I, A>(rules: Table, options: Tuning<I>, run: () => Run<I, A, unknown>): Batcher<I, A> & Closeable => {
+const create = <I, A>(
+  rules: Table,
+  options: Tuning<I>,
+  run: (owner: Owner) => Run<I, A, unknown>
+): Batcher<I, A> & Closeable => {
   const label = labelOf("Batcher", options?.name)
   check(label, rules, options)
-  const engine = new Engine(settingsOf(hostFor(options), label, options, promiseCallbacks(label, options, run())))
+  const host = hostFor(options)
+  const engine = new Engine(settingsOf(host, label, options, promiseCallbacks(label, options, run({ host, label }))))
   return closeable(batcherFace(engine), () => drain(engine))
 }
 
@@ -72,10 +78,8 @@ export const createSink: {
   <I>(options: NonEmptySinkOptions<I>): Batcher<I, void> & Closeable
 } = <I>(options: SinkOptions<I> | NonEmptySinkOptions<I>) =>
   // A `run` that takes a non-empty array has no heartbeat beside it, and so is given no other.
-  create(batcherOptions, options, () => sinkRun<I, unknown>(callOf((options as SinkOptions<I>).run)))
+  create(batcherOptions, options, (owner) => sinkRun<I, unknown>(owner, callOf((options as SinkOptions<I>).run)))
 
 /** A sink whose `run` gets its batch gathered into a state of your own. */
 export const createFold = <I, S>(options: FoldOptions<I, S>): Batcher<I, void> & Closeable =>
-  create(foldOptions, options, () =>
-    foldRun(labelOf("Batcher", options.name), options.initial, options.add, callOf(options.run))
-  )
+  create(foldOptions, options, (owner) => foldRun(owner, options.initial, options.add, callOf(options.run)))

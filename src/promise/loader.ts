@@ -5,7 +5,7 @@ import * as Predicate from "effect/Predicate"
 import type * as Cache from "../Cache.ts"
 import { adapter, aKeyValueStore } from "../internal/caching/adapter.ts"
 import { memory } from "../internal/caching/memory.ts"
-import { cleared, labelOf } from "../internal/support/errors.ts"
+import { cleared, isError, labelOf } from "../internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
@@ -26,7 +26,7 @@ import type {
   NamedIfStored,
   RowLoaderOptions
 } from "./types.ts"
-import { callOf, isError, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
+import { callOf, positionalRun, promiseBatchRules, promiseCallbacks } from "./options.ts"
 
 export const eachSettled = <V>(exits: Array<Exit.Exit<V, unknown>>) =>
   Exit.succeed(
@@ -91,15 +91,12 @@ const create = <K, V, Timed, Encoded>(
   const label = labelOf("Loader", options?.name)
   check(label, rules, options)
   const kind = makeKind()
-  const callbacks = promiseCallbacks(label, options, kind.run(label))
-  const core = buildLoader(
-    hostFor(options),
-    label,
-    options,
-    kind,
-    callbacks,
-    options.cache && storeOf(options.cache.store)
-  )
+  const host = hostFor(options)
+  const callbacks = promiseCallbacks(label, options, kind.run({ host, label }))
+  const { cache, name } = options
+  // In a store of its own, any namespace will do.
+  const namespace = cache?.store === undefined ? "" : name
+  const core = buildLoader(host, label, options, kind, callbacks, cache && storeOf(cache.store), namespace)
   return closeable(loaderFace(core), () => core.close())
 }
 

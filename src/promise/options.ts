@@ -12,6 +12,7 @@ import { LimiterCore } from "../internal/limiting/core.ts"
 import { chain } from "../internal/runtime/work.ts"
 import { backoff } from "../internal/support/backoff.ts"
 import { coreOf } from "../internal/support/cores.ts"
+import { isError } from "../internal/support/errors.ts"
 import {
   aCountOrZero,
   aDuration,
@@ -65,14 +66,6 @@ export const callOf =
     const context = new BatchContext(batch)
     return awaiting(() => run(input, context), context, running)
   }
-
-/** An `Error` of any realm: test runners and `vm` contexts have their own, and Node's modules throw the main one. */
-export const isError = (value: unknown): value is Error =>
-  value instanceof Error ||
-  (typeof value === "object" &&
-    value !== null &&
-    !(value instanceof Object) &&
-    {}.toString.call(value) === "[object Error]")
 
 const exitOfAnswer = <A>(answer: A | Error): Exit.Exit<A, unknown> =>
   isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)

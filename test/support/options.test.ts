@@ -31,7 +31,7 @@ const bad = [
   ["overflow", { overflow: "drop" }],
   ["retry", { retry: 3 }],
   ["limiter", { limiter: { run } }],
-  ["name", { cache: {} }],
+  ["name", { name: 5 }],
   ["cache", { name: "n", cache: true }],
   ["cache.ttl", { name: "n", cache: { ttl: -1 } }],
   ["cache.missTtl", { name: "n", cache: { missTtl: 1 } }],

@@ -7,16 +7,24 @@ import type { Running } from "../runtime/execution.ts"
 import { chain, type Work } from "../runtime/work.ts"
 import { aFunction, invalidResult } from "../support/options.ts"
 import { Failed } from "./answers.ts"
+import { type Owner, warnOfSlots } from "./mistakes.ts"
 import type { Run } from "./settings.ts"
 
 /** A function of the user's that `run` is built on. */
 export type Call<In, Out, E> = (input: In, batch: Batcher.Batch, running: Running) => Work<Out, E>
 
+/** Gives `answers` once the work has ended, whatever it gave. */
+const answering = <Answers, E>(owner: Owner, work: Work<unknown, E>, answers: Answers): Work<Answers, E> =>
+  chain(work, (result) => {
+    warnOfSlots(owner, "Batcher", result)
+    return Exit.succeed(answers)
+  })
+
 export const sinkRun =
-  <I, E>(call: Call<Array<I>, unknown, E>): Run<I, void, E> =>
+  <I, E>(owner: Owner, call: Call<Array<I>, unknown, E>): Run<I, void, E> =>
   (items, batch, running) => {
     const answers = items.map((): void => undefined)
-    return chain(call(items, batch, running), () => Exit.succeed(answers))
+    return answering(owner, call(items, batch, running), answers)
   }
 
 export const foldRules = { initial: aFunction, add: aFunction }
@@ -24,7 +32,7 @@ export const foldRules = { initial: aFunction, add: aFunction }
 /** The state is gathered anew for each call, so that a retry or a half has its own. An `add` that throws fails alone. */
 export const foldRun =
   <I, S, E>(
-    label: string,
+    owner: Owner,
     initial: () => S,
     add: (state: S, item: I) => S,
     call: Call<S, unknown, E>
@@ -35,7 +43,7 @@ export const foldRun =
       try {
         const next = add(state, item)
         if (Predicate.isPromiseLike(next) && !Predicate.isPromiseLike(state)) {
-          throw invalidResult(label, "add", next, "the next state")
+          throw invalidResult(owner.label, "add", next, "the next state")
         }
         state = next
         return undefined
@@ -44,5 +52,5 @@ export const foldRun =
       }
     })
     const nothingAdded = answers.length > 0 && answers.every((answer) => answer !== undefined)
-    return chain(nothingAdded ? Exit.void : call(state, batch, running), () => Exit.succeed(answers))
+    return answering(owner, nothingAdded ? Exit.void : call(state, batch, running), answers)
   }

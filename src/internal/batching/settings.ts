@@ -37,7 +37,7 @@ export type Run<I, A, E> = (
   items: Array<I>,
   batch: Batcher.Batch,
   running: Running,
-  entries: ReadonlyArray<{ readonly partition: Partition; readonly id?: KeyId }>
+  entries: ReadonlyArray<{ readonly item: I; readonly partition: Partition; readonly id?: KeyId }>
 ) => Work<ReadonlyArray<Slot<A, E>>, E | BatchError>
 
 /** What a face has turned from its own form into the engine's. */

@@ -4,6 +4,7 @@ import { identity } from "effect/Function"
 import type * as Cache from "../../Cache.ts"
 import type { Call } from "../batching/kinds.ts"
 import { idWithin, NO_PARTITION } from "../batching/entry.ts"
+import { type Owner, warnOfSlots, warnOnce } from "../batching/mistakes.ts"
 import { chain } from "../runtime/work.ts"
 import type { Run } from "../batching/settings.ts"
 import type { Stored } from "../caching/policy.ts"
@@ -13,7 +14,7 @@ import { getOrCreate } from "../support/getOrCreate.ts"
 
 /** `Timed` is what the user's `ttl` takes, and `Encoded` what their schema describes. */
 export interface Kind<K, V, E, Timed, Encoded> extends Stored<V, Timed, Encoded> {
-  readonly run: (label: string) => Run<K, V, E>
+  readonly run: (owner: Owner) => Run<K, V, E>
   readonly oneAtATime?: boolean
 }
 
@@ -37,6 +38,18 @@ export const each = <K, V, E>(call: Call<K, V, E>): Kind<K, V, E, V, V> => ({
   oneAtATime: true
 })
 
+const typeOf = (value: unknown): string =>
+  typeof value !== "object" ? typeof value : value === null ? "null" : (value.constructor?.name ?? "object")
+
+/** It names types alone, as a key may be private. */
+const warnOfMismatch = (owner: Owner, key: unknown, id: unknown): void =>
+  warnOnce(
+    owner,
+    "ids",
+    `a key (${typeOf(key)}) has no row, while a row's id (${typeOf(id)}) matches no key; ` +
+      "if they should match, give them one form with the key option"
+  )
+
 /** Asks for the rows of the keys, and gives each key what `pick` makes of its own. */
 const byRows =
   <K, Row, V, E>(
@@ -44,18 +57,33 @@ const byRows =
     matching: Matching<K, Row>,
     pick: (rows: Array<Row>) => V
   ) =>
-  (label: string): Run<K, V, E> =>
+  (owner: Owner): Run<K, V, E> =>
   (keys, batch, running, entries) =>
     chain(call(keys, batch, running), (rows) => {
+      const { label } = owner
       const { id, key = identity } = matching
       const received: unknown = rows
       if (!Array.isArray(received)) return Exit.fail(badResult(label, entries.length, rows))
+      const hasSlots = warnOfSlots(owner, "Loader", rows)
       const partition = entries[0]?.partition ?? NO_PARTITION
       const groups = new Map<KeyId | undefined, Array<Row>>()
       for (const row of rows) {
         getOrCreate(groups, idWithin(partition, idOf(label, key(id(row)))), (): Array<Row> => []).push(row)
       }
-      return Exit.succeed(entries.map((entry) => pick(groups.get(entry.id) ?? [])))
+      let unanswered: (typeof entries)[number] | undefined
+      let answered = 0
+      const values = entries.map((entry) => {
+        const group = groups.get(entry.id)
+        if (group === undefined) unanswered = entry
+        else answered++
+        return pick(group ?? [])
+      })
+      if (unanswered !== undefined && answered < groups.size && !hasSlots) {
+        for (const entry of entries) groups.delete(entry.id)
+        // There are more groups than were asked for, and none is empty.
+        warnOfMismatch(owner, unanswered.item, id([...groups.values()][0]![0]!))
+      }
+      return Exit.succeed(values)
     })
 
 /** How a face spells "a row, or none". */

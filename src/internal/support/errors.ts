@@ -65,3 +65,11 @@ export const withoutInterrupts = <A, E>(label: string, exit: Exit.Exit<A, E>): E
     ? Exit.failCause(Cause.fromReasons(reasons))
     : Exit.fail(cancelled(label, "run was interrupted"))
 }
+
+/** An `Error` of any realm: test runners and `vm` contexts have their own, and Node's modules throw the main one. */
+export const isError = (value: unknown): value is Error =>
+  value instanceof Error ||
+  (typeof value === "object" &&
+    value !== null &&
+    !(value instanceof Object) &&
+    {}.toString.call(value) === "[object Error]")
