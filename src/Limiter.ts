@@ -1,4 +1,5 @@
 /** Limits how many calls run at once, how often they start, and how long they may wait and run. */
+import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -7,6 +8,8 @@ import { limited, limiterRules } from "./internal/limiting/call.ts"
 import type { Adaptive } from "./internal/limiting/controller.ts"
 import { LimiterCore } from "./internal/limiting/core.ts"
 import { DEFAULT_TIMEOUT } from "./internal/limiting/rules.ts"
+import { SharedCore, sharedRules } from "./internal/limiting/shared/core.ts"
+import type { Store } from "./internal/limiting/shared/store.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { withCore } from "./internal/support/cores.ts"
 import { labelOf } from "./internal/support/errors.ts"
@@ -15,6 +18,7 @@ import { check, table } from "./internal/support/options.ts"
 export { adaptive, type AdaptiveOptions } from "./internal/limiting/adaptive.ts"
 export type { Adaptive } from "./internal/limiting/controller.ts"
 export { parseRetryAfter } from "./internal/limiting/retryAfterHeader.ts"
+export type { Amounts, Store, StoreReply, StoreReport } from "./internal/limiting/shared/store.ts"
 
 /** Limits for any effects. Pass one as the `limiter` option to make several batchers and loaders share them. */
 export interface Limiter {
@@ -61,6 +65,21 @@ export interface Options<E = unknown> {
   readonly maxWait?: Duration.Input | undefined
 }
 
+/** The options of a limiter whose limits hold for all processes together. */
+export interface SharedOptions<E = unknown> extends Options<E> {
+  /** Limiters of one name in one store count together. */
+  readonly name: string
+  /** Calls running at once, in all processes. Unbounded by default; 1 when `gap` is set. */
+  readonly concurrency?: number | undefined
+  /** How long a dead process holds its turns. 30 seconds by default. */
+  readonly lease?: Duration.Input | undefined
+  /** This process's own limits while the store is out of reach. Without them nothing starts until it is back. */
+  readonly fallback?: Pick<SharedOptions, "concurrency" | "rate"> | undefined
+}
+
+/** The store that `shared` needs. `Layers.limitsMemory` and `effect-batchloader/redis` provide it. */
+export class LimitStore extends Context.Service<LimitStore, Store>()("effect-batchloader/LimitStore") {}
+
 /** What a service is doing at one moment. */
 export interface Stats {
   /** Calls or items that are accepted and not running. */
@@ -74,11 +93,12 @@ export interface Stats {
 }
 
 const limiterOptions = table(limiterRules)
+const sharedOptions = table(sharedRules, "name")
 
 /** The service for a core, which is closed with the scope. */
-const serviceOf = (limiter: LimiterCore): Effect.Effect<Limiter, never, Scope.Scope> =>
+const serviceOf = (limiter: LimiterCore, close: Effect.Effect<void>): Effect.Effect<Limiter, never, Scope.Scope> =>
   Effect.as(
-    Effect.addFinalizer(() => Effect.sync(() => limiter.close())),
+    Effect.addFinalizer(() => close),
     withCore<Limiter>(limiter, {
       run: (effect, options) => limited(limiter, effect, typeof options === "number" ? undefined : options),
       setConcurrency: (concurrency) => Effect.sync(() => limiter.setConcurrency(concurrency)),
@@ -91,5 +111,18 @@ export const make = (options: Options = {}): Effect.Effect<Limiter, never, Scope
   Effect.flatMap(currentHost<never>(), (host) => {
     const label = labelOf("Limiter", options?.name)
     check(label, limiterOptions, options)
-    return serviceOf(new LimiterCore(host, label, options, DEFAULT_TIMEOUT))
+    const limiter = new LimiterCore(host, label, options, DEFAULT_TIMEOUT)
+    return serviceOf(
+      limiter,
+      Effect.sync(() => limiter.close())
+    )
+  })
+
+/** Builds a limiter that counts together with all others of its name in the `LimitStore`, in any process. */
+export const shared = (options: SharedOptions): Effect.Effect<Limiter, never, LimitStore | Scope.Scope> =>
+  Effect.flatMap(currentHost<LimitStore>(), (host) => {
+    const label = labelOf("Limiter", options?.name)
+    check(label, sharedOptions, options)
+    const limiter = new SharedCore(host, label, options, Context.getUnsafe(host.context, LimitStore))
+    return serviceOf(limiter, limiter.leave())
   })

@@ -1,15 +1,18 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import { aWeight, endTurn, limiterRules, requestTurn } from "../internal/limiting/call.ts"
 import { LimiterCore } from "../internal/limiting/core.ts"
 import { DEFAULT_TIMEOUT } from "../internal/limiting/rules.ts"
+import { aStore, SharedCore, sharedRules } from "../internal/limiting/shared/core.ts"
+import { memoryStore } from "../internal/limiting/shared/memory.ts"
 import { captureContext } from "../internal/runtime/asyncContext.ts"
 import { Execution, startOnStack } from "../internal/runtime/execution.ts"
 import type { Waiter } from "../internal/runtime/waiter.ts"
 import { withCore } from "../internal/support/cores.ts"
 import { labelOf } from "../internal/support/errors.ts"
 import { check, checkValue, table } from "../internal/support/options.ts"
-import type { Options } from "../Limiter.ts"
+import type { Options, SharedOptions, Store } from "../Limiter.ts"
 import { Abortable, awaiting, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import { hostFor } from "./host.ts"
@@ -20,7 +23,17 @@ export { adaptive, type AdaptiveOptions } from "../internal/limiting/adaptive.ts
 export type { Adaptive } from "../internal/limiting/controller.ts"
 export { parseRetryAfter } from "../internal/limiting/retryAfterHeader.ts"
 
-const limiterOptions = table({ ...limiterRules, ...observerRules })
+const sharedOptions = table({ ...sharedRules, store: aStore, ...observerRules }, "name", "store")
+const limiterOptions = table({ ...sharedOptions.rules, ...limiterRules })
+
+/** The options of a limiter whose limits hold for all processes together. */
+export interface SharedLimiterOptions extends SharedOptions, Observers {
+  /** Where limiters of one name count together: `redisLimitStore(client)`, or `memoryLimitStore()` in tests. */
+  readonly store: Store | undefined
+}
+
+/** A limit store in this process's memory, for tests and development. */
+export const memoryLimitStore = (): Store => memoryStore()
 
 /** Calls the task in a turn, and in its caller's async context. */
 const join = <A>(
@@ -54,7 +67,7 @@ const join = <A>(
 }
 
 /** The Promise face of a limiter. */
-const limiterFace = (limiter: LimiterCore): Limiter & Closeable => {
+const limiterFace = (limiter: LimiterCore, close: Effect.Effect<void>): Limiter & Closeable => {
   const face = withCore<Limiter>(limiter, {
     run: (task, options) => {
       const weight = (typeof options === "object" ? options?.weight : undefined) ?? 1
@@ -63,12 +76,28 @@ const limiterFace = (limiter: LimiterCore): Limiter & Closeable => {
     setConcurrency: (concurrency) => limiter.setConcurrency(concurrency),
     stats: () => limiter.stats
   })
-  return closeable(face, () => Effect.sync(() => limiter.close()))
+  return closeable(face, () => close)
 }
 
-/** Limits how many calls run at once, how often they start, and how long they may wait and run. */
-export const createLimiter = (options: Options & Observers = {}): Limiter & Closeable => {
+/** Whether it has an option that only a shared limiter takes. The check then requires the others. */
+const isShared = (options: unknown): options is SharedLimiterOptions & { readonly store: Store } =>
+  Predicate.isObject(options) && (options.store ?? options.lease ?? options.fallback) !== undefined
+
+/**
+ * Limits how many calls run at once, how often they start, and how long they may wait and run. With a `store`, it
+ * counts together with all limiters of its name there, in any process.
+ */
+export const createLimiter = (options: (Options & Observers) | SharedLimiterOptions = {}): Limiter & Closeable => {
   const label = labelOf("Limiter", options?.name)
+  if (isShared(options)) {
+    check(label, sharedOptions, options)
+    const shared = new SharedCore(hostFor(options), label, options, options.store)
+    return limiterFace(shared, shared.leave())
+  }
   check(label, limiterOptions, options)
-  return limiterFace(new LimiterCore(hostFor(options), label, options, DEFAULT_TIMEOUT))
+  const limiter = new LimiterCore(hostFor(options), label, options, DEFAULT_TIMEOUT)
+  return limiterFace(
+    limiter,
+    Effect.sync(() => limiter.close())
+  )
 }

@@ -206,6 +206,14 @@ export const limitStoreContract = (open) => {
     expect((await loose.ask(amounts(1), amounts(1), { running: 1 })).grant).toBeUndefined()
   })
 
+  it("gives a member with stricter limits the turn that was held for it, so that it is not starved", async () => {
+    const [strict, loose] = [member("strict", { concurrency: 1 }), member("loose", { concurrency: 3 })]
+    await loose.report({ running: 3 })
+    await strict.ask()
+    expect((await loose.ask(amounts(9))).grant.calls).toBe(2)
+    expect((await strict.ask()).grant).toEqual(amounts(1))
+  })
+
   it("takes the same rates in another order for the same limits", async () => {
     await member("a", { rates: [calls(1), weight(2)] }).report({ running: 1 })
     expect(await member("b", { rates: [weight(2), calls(1)] }).ask()).toMatchObject({ differs: false })

@@ -21,7 +21,7 @@ const withClock = (client, clock) => {
   return client
 }
 
-const drive = (store, clock, run) => ({
+export const drive = (store, clock?, run = Effect.runPromise) => ({
   clock,
   /** Each call of the result is one report of this member. */
   member: (member, limits = {}, name = "api") => {
@@ -68,4 +68,4 @@ export const inMemory = (clock = { now: EPOCH }) => {
 }
 
 export const inRedis = (client, options = {}, clock = { now: EPOCH }) =>
-  drive(redisLimitStore(withClock(client, clock), { headroom: 0, ...options }), clock, Effect.runPromise)
+  drive(redisLimitStore(withClock(client, clock), { headroom: 0, ...options }), clock)

@@ -68,7 +68,7 @@ it("the message names the service, the option, what it takes and what it got", (
     'Batcher "rows": maxSize takes a whole number from 1, or Infinity, but got 0'
   )
   expect(refusal(() => createLimiter({ limit: 1 })).message).toBe(
-    "Limiter: there is no option limit; the options are name, concurrency, rate, gap, timeout, maxWait, retryAfter, logger, telemetry"
+    "Limiter: there is no option limit; the options are name, concurrency, rate, gap, timeout, maxWait, retryAfter, lease, fallback, store, logger, telemetry"
   )
 })
 

@@ -1,11 +1,32 @@
-/** The store for shared limiters on Redis. */
-import type { Store } from "../../internal/limiting/shared/store.ts"
-import { serverOf } from "../bridge.ts"
+/** The store for shared limiters on Redis, for each face. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Redis from "effect/persistence/Redis"
+import { check, table } from "../../internal/support/options.ts"
+import { LimitStore, type Store } from "../../Limiter.ts"
+import { hostFor } from "../../promise/host.ts"
+import { observerRules, type Observers } from "../../promise/observers.ts"
+import { currentServer, serverOf } from "../bridge.ts"
 import type { RedisClient } from "../clients.ts"
-import { makeStore, type RedisLimitOptions } from "./store.ts"
+import { makeStore, type RedisLimitOptions, storeRules } from "./store.ts"
 
 export type { RedisLimitOptions }
 
-/** A store for `createLimiter`, over a Redis client of your own. You connect the client, and you close it. */
-export const redisLimitStore = (client: RedisClient, options?: RedisLimitOptions): Store =>
-  makeStore("redisLimitStore", serverOf("redisLimitStore", client), options)
+/** Provides the `LimitStore` over Effect's `Redis` service. While a limiter has to wait, it holds one connection. */
+export const layerLimits = (options: RedisLimitOptions = {}): Layer.Layer<LimitStore, never, Redis.Redis> =>
+  Layer.effect(
+    LimitStore,
+    Effect.map(currentServer, (server) => {
+      check("Redis layerLimits", table(storeRules), options)
+      return makeStore(server, options)
+    })
+  )
+
+/** A store for `createLimiter`, over a client of node-redis, ioredis or iovalkey. You connect it, and you close it. */
+export const redisLimitStore = (
+  client: RedisClient,
+  options: RedisLimitOptions & Pick<Observers, "logger"> = {}
+): Store => {
+  check("redisLimitStore", table({ ...storeRules, logger: observerRules.logger }), options)
+  return makeStore(serverOf("redisLimitStore", client, hostFor(options)), options)
+}

@@ -112,7 +112,9 @@ local function serve(me, held, useWithin)
     if member.place and ledger.pausedUntil > now then member.place.held = nil end
     if member.place and not member.place.held then line[#line + 1] = id end
   end
-  table.sort(line, function(a, b) return members[a].place.ticket < members[b].place.ticket end)
+  local collected = held and me.place and ledger.pausedUntil <= now and covers(held, me.place.least) and held
+  local function rank(id) return members[id] == me and collected and 0 or members[id].place.ticket end
+  table.sort(line, function(a, b) return rank(a) < rank(b) end)
 
   local function tell(id, at)
     local member = members[id]
@@ -124,11 +126,13 @@ local function serve(me, held, useWithin)
   for index, id in ipairs(line) do
     local member = members[id]
     local least, most, room = member.place.least, member.place.most, roomFor(member)
+    local mine = member == me and collected
+    for _, unit in ipairs(UNITS) do room[unit] = max(room[unit], mine and mine[unit] or 0) end
     if not covers(room, least) then
       tell(id, dueAt(member))
       break
     end
-    local mine, sharers, share = member == me and held, #line - index + 1, {}
+    local sharers, share = #line - index + 1, {}
     for _, unit in ipairs(UNITS) do
       if least[unit] > 0 then sharers = max(1, min(sharers, math.floor(room[unit] / least[unit]))) end
     end

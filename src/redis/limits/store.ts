@@ -7,7 +7,7 @@ import * as RcRef from "effect/RcRef"
 import * as Scope from "effect/Scope"
 import { amountsBy } from "../../internal/limiting/shared/amounts.ts"
 import type { Amounts, Store, StoreReport } from "../../internal/limiting/shared/store.ts"
-import { aPositiveDuration, aString, check, ruleWhere, table } from "../../internal/support/options.ts"
+import { aPositiveDuration, aString, ruleWhere } from "../../internal/support/options.ts"
 import { randomId } from "../../internal/support/randomId.ts"
 import type { Server } from "../bridge.ts"
 import { withoutCommand } from "../clients.ts"
@@ -25,6 +25,8 @@ export interface RedisLimitOptions {
 }
 
 const aShare = ruleWhere("a number from 0 to 1", (value) => typeof value === "number" && value >= 0 && value <= 1)
+
+export const storeRules = { prefix: aString, timeout: aPositiveDuration, headroom: aShare }
 
 /** Lua writes 14 digits, which must hold the time of day plus two of these. */
 const millis = (value: number) => Math.min(Math.ceil(value), 1e13)
@@ -74,9 +76,8 @@ const watchOf = ({ redis }: Server, channel: () => string): Store["watch"] => {
   }, Effect.scoped)
 }
 
-/** Throws `InvalidOptions`. */
-export const makeStore = (label: string, server: Server, options: RedisLimitOptions = {}): Store => {
-  check(label, table({ prefix: aString, timeout: aPositiveDuration, headroom: aShare }), options)
+/** The options must have passed `storeRules`. */
+export const makeStore = (server: Server, options: RedisLimitOptions): Store => {
   const { headroom = 0.02, timeout } = options
   const prefix = escapePrefix(options.prefix ?? "batchloader")
   let id: string | undefined

@@ -12,6 +12,8 @@ export const amountsBy = (of: (unit: Unit) => number): Amounts => ({
 
 export const NONE = amountsBy(() => 0)
 
+export const sum = (a: Amounts, b: Amounts): Amounts => amountsBy((unit) => a[unit] + b[unit])
+
 /** Weights may be fractions, whose sums are not exact. */
 export const isEnough = (have: number, need: number): boolean => need - have <= 1e-9 * need || need === 0
 

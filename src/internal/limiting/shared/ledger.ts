@@ -174,7 +174,10 @@ export class Ledger {
     const { members, now } = this
     const waiting = [...members.values()].filter((member): member is Waiting => member.place !== undefined)
     if (this.pausedUntil > now) for (const { place } of waiting) place.held = undefined
-    const line = waiting.filter(({ place }) => place.held === undefined).sort((a, b) => a.place.ticket - b.place.ticket)
+    // A member that comes for what was held goes first, so that nobody else is given the same.
+    const collected = held && me.place && this.pausedUntil <= now && covers(held, me.place.least) ? held : undefined
+    const rank = (member: Waiting) => (member === me && collected ? 0 : member.place.ticket)
+    const line = waiting.filter(({ place }) => place.held === undefined).sort((a, b) => rank(a) - rank(b))
 
     const tell = ({ id, place }: Waiting, at: number) => {
       if (at >= place.askAt && place.askAt > now) return
@@ -183,16 +186,18 @@ export class Ledger {
     }
     for (const [index, member] of line.entries()) {
       const { least, most } = member.place
-      const room = this.roomFor(member)
+      const mine = member === me ? collected : undefined
+      const free = this.roomFor(member)
+      // What was held is its own, even if members with looser limits have started since.
+      const room = amountsBy((unit) => Math.max(free[unit], mine?.[unit] ?? 0))
       if (!covers(room, least)) {
         tell(member, this.dueAt(member))
         break
       }
-      // What was held is topped up, as a batch may have grown meanwhile; but with no more calls, which are the next one's.
-      const mine = member === me ? held : undefined
       // The room is split among no more members than it can serve.
       const serves = (unit: Unit) => (least[unit] > 0 ? Math.floor(room[unit] / least[unit]) : Infinity)
       const sharers = Math.max(1, Math.min(line.length - index, ...UNITS.map(serves)))
+      // What was held is topped up, as a batch may have grown; but with no more calls, which are the next one's.
       const share = amountsBy((unit) => {
         const even = unit === "calls" && mine !== undefined ? 0 : Math.ceil(room[unit] / sharers)
         return Math.max(least[unit], Math.min(most[unit], room[unit], Math.max(even, mine?.[unit] ?? 0)))

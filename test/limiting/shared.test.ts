@@ -1,0 +1,415 @@
+// Limiters that share a store, as processes would, on the test clock.
+import { describe, expect, it } from "@effect/vitest"
+import { Clock, Effect, Exit, Fiber, Scope } from "effect"
+import { Batcher, Limiter } from "effect-batchloader"
+import { createLimiter, createLoader, memoryLimitStore } from "effect-batchloader/promise"
+import {
+  advance,
+  backend,
+  logSink,
+  outcome,
+  outcomeOf,
+  range,
+  settle,
+  start,
+  timers,
+  together
+} from "../support/effect.ts"
+import * as promises from "../support/promise.ts"
+
+/** One process's way to the store. `before` and `after` run around each exchange. */
+const linkTo = (store) => {
+  const link = {
+    reports: [],
+    watching: 0,
+    before: Effect.void,
+    after: Effect.void,
+    exchange: (name, report) =>
+      Effect.suspend(() => {
+        link.reports.push(report)
+        return link.before.pipe(Effect.andThen(store.exchange(name, report)), Effect.tap(link.after))
+      }),
+    watch: (member, wake) =>
+      Effect.acquireUseRelease(
+        Effect.sync(() => link.watching++),
+        () => store.watch(member, wake),
+        () => Effect.sync(() => link.watching--)
+      )
+  }
+  return link
+}
+
+const DOWN = Effect.fail("down")
+
+/** Each member has a limiter, its link, its log, and `call(millis)`, which notes its start in `starts`. */
+const fleet = Effect.fnUntraced(function* (size, options, store = memoryLimitStore()) {
+  const starts = []
+  const members = yield* Effect.forEach(
+    range(size),
+    Effect.fnUntraced(function* (index) {
+      const [link, { layer, lines }] = [linkTo(store), logSink()]
+      const limiter = yield* Limiter.shared({ name: "api", ...(options[index] ?? options) }).pipe(
+        Effect.provideService(Limiter.LimitStore, link),
+        Effect.provide(layer)
+      )
+      const work = (millis) =>
+        Effect.flatMap(Clock.currentTimeMillis, (now) => (starts.push([index, now]), Effect.sleep(millis)))
+      const call = (millis = 0, callOptions?) => limiter.run(work(millis), callOptions)
+      const calls = (count, millis?) => start(together(range(count).map(() => outcome(call(millis)))))
+      return { limiter, link, lines, call, calls }
+    })
+  )
+  return { members, starts, times: () => starts.map(([, time]) => time) }
+})
+
+/** Moves the clock in steps, as a store's answer takes a few turns of the scheduler. */
+const pass = (millis, step = 100) => Effect.forEach(range(millis / step), () => advance(step), { discard: true })
+
+describe("limiters of one name", () => {
+  it.effect("share one concurrency, and a waiting one is woken when a turn ends", () =>
+    Effect.gen(function* () {
+      const { members, starts } = yield* fleet(2, { concurrency: 2 })
+      yield* members[0].calls(2, 300)
+      yield* members[1].calls(3, 100)
+      yield* pass(500)
+      expect(starts).toEqual([
+        [0, 0],
+        [0, 0],
+        [1, 300],
+        [1, 300],
+        [1, 400]
+      ])
+    })
+  )
+
+  it.effect("share a rate evenly and use all of it", () =>
+    Effect.gen(function* () {
+      const { members, starts } = yield* fleet(3, { rate: { limit: 6, per: 1000 } })
+      for (const member of members) yield* member.calls(20)
+      yield* pass(3000, 500)
+      const count = (index, time) => starts.filter((each) => each[0] === index && each[1] === time).length
+      for (const time of [1000, 2000, 3000]) expect(range(3).map((index) => count(index, time))).toEqual([2, 2, 2])
+      expect(starts).toHaveLength(24)
+    })
+  )
+
+  it.effect("share a gap", () =>
+    Effect.gen(function* () {
+      const { members, times } = yield* fleet(2, { gap: 200 })
+      for (const member of members) yield* member.calls(2, 100)
+      yield* pass(1000)
+      expect(times()).toEqual([0, 300, 600, 900])
+    })
+  )
+
+  it.effect("all pause when one is told to slow down", () =>
+    Effect.gen(function* () {
+      const { members, times } = yield* fleet(2, { retryAfter: (error) => error.wait })
+      yield* Effect.flip(members[0].limiter.run(Effect.fail({ wait: 1500 })))
+      yield* settle
+      for (const member of members) yield* member.calls(1)
+      yield* pass(2000, 250)
+      expect(times()).toEqual([1500, 1500])
+    })
+  )
+
+  it.effect("have their batches cut to a quota of weight, and refuse an item that could never fit", () =>
+    Effect.gen(function* () {
+      const { members } = yield* fleet(2, { rate: { limit: 10, per: 1000, unit: "weight" } })
+      const api = backend()
+      const [a, b] = yield* Effect.forEach(members, ({ limiter }) =>
+        Batcher.make({ limiter, run: api.run, weight: { of: (item) => item } })
+      )
+      yield* a.submit(4)
+      const answers = yield* start(together([3, 3, 3, 11].map((item) => outcome(b.submit(item)))))
+      yield* pass(1000, 250)
+      expect(yield* Fiber.join(answers)).toEqual(["v3", "v3", "v3", "TooHeavy"])
+      expect([api.calls, api.times]).toEqual([
+        [[4], [3, 3], [3]],
+        [0, 0, 1000]
+      ])
+    })
+  )
+
+  it.effect("keep to their own limits when these differ, and say so once", () =>
+    Effect.gen(function* () {
+      const { members, starts } = yield* fleet(2, [{ concurrency: 3 }, { concurrency: 1 }])
+      yield* members[0].calls(6, 100)
+      yield* members[1].calls(1, 100)
+      yield* pass(400)
+      expect(starts.map(String).sort()).toEqual(["0,0", "0,0", "0,0", "0,100", "0,200", "0,200", "1,200"])
+      expect(members[1].lines).toEqual([expect.stringMatching(/^Warn: Limiter "api": .*other limits/)])
+    })
+  )
+
+  it.effect("pause one process with a concurrency of 0, which holds up no other", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { concurrency: 1 })
+      yield* a.calls(2, 100)
+      yield* a.limiter.setConcurrency(0)
+      yield* b.calls(1, 500)
+      yield* pass(300)
+      yield* a.limiter.setConcurrency(2)
+      yield* settle
+      expect(starts).toEqual([
+        [0, 0],
+        [1, 100],
+        [0, 300]
+      ])
+    })
+  )
+
+  it.effect("are apart from those of another name", () =>
+    Effect.gen(function* () {
+      const limiters = yield* Effect.forEach(["a", "a", "b"], (name) => Limiter.shared({ name, concurrency: 1 }))
+      for (const limiter of limiters) yield* start(limiter.run(Effect.never))
+      const stats = yield* Effect.forEach(limiters, (limiter) => limiter.stats)
+      expect(stats.map(({ running, waiting }) => [running, waiting])).toEqual([
+        [1, 0],
+        [0, 1],
+        [1, 0]
+      ])
+    }).pipe(Effect.provideService(Limiter.LimitStore, memoryLimitStore()))
+  )
+
+  it("are one in Promise code, under loaders too", async () => {
+    const store = memoryLimitStore()
+    const [a, b] = range(2).map(() => createLimiter({ name: "api", store, concurrency: 1 }))
+    const held = promises.gate()
+    const first = a.run(() => held.opened)
+    const calls = []
+    const load = createLoader({ limiter: b, run: (keys) => (calls.push(keys), keys) }).load(1)
+    await promises.settle()
+    expect(calls).toEqual([])
+    held.open()
+    expect(await Promise.all([first, load])).toEqual([undefined, 1])
+    await Promise.all([a.close(), b.close()])
+  })
+})
+
+describe("a turn", () => {
+  it.effect("is kept by a slow process, and comes back from a silent one within the lease", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { concurrency: 1, lease: 900 })
+      yield* a.calls(1, 50_000)
+      yield* b.calls(1)
+      yield* pass(3000)
+      a.link.before = DOWN
+      yield* pass(1000)
+      expect(starts).toEqual([
+        [0, 0],
+        [1, 3900]
+      ])
+    })
+  )
+
+  it.effect("costs nothing if its caller leaves while it waits, or while the grant is on its way", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { concurrency: 1, rate: { limit: 2, per: "1 minute" } })
+      yield* a.calls(1, 100)
+      yield* Effect.flatMap(start(b.call()), Fiber.interrupt)
+      yield* pass(100)
+      b.link.after = Effect.sleep(100)
+      yield* Effect.flatMap(start(b.call()), Fiber.interrupt)
+      yield* a.calls(1)
+      yield* pass(200)
+      expect(starts).toEqual([
+        [0, 0],
+        [0, 200]
+      ])
+    })
+  )
+
+  it.effect("that is granted late is not used, so that no period holds too many starts", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { rate: { limit: 1, per: 1000 } })
+      a.link.after = Effect.sleep(1500)
+      yield* a.calls(1)
+      a.link.after = Effect.void
+      yield* b.calls(1)
+      yield* pass(2500, 250)
+      expect(starts).toEqual([
+        [1, 1250],
+        [0, 2250]
+      ])
+    })
+  )
+
+  it.effect("comes from a store that is always slow", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a],
+        times
+      } = yield* fleet(1, { concurrency: 1 })
+      a.link.after = Effect.sleep(400)
+      yield* a.calls(1)
+      yield* pass(1200)
+      expect(times()).toEqual([800])
+    })
+  )
+})
+
+describe("the store hears", () => {
+  it.effect("twice of a lone call or of many at once, and nothing from an idle limiter, which holds no timer", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a]
+      } = yield* fleet(1, { concurrency: 100, rate: { limit: 100, per: 1000 } })
+      yield* a.calls(1, 5000)
+      yield* pass(5000, 1000)
+      expect([a.link.reports.length, a.link.watching, yield* timers]).toEqual([2, 0, 0])
+      yield* a.calls(20, 100)
+      expect([a.link.reports.length, (yield* a.limiter.stats).running]).toEqual([3, 20])
+    })
+  )
+
+  it.effect("once a second from a waiting limiter, which stops listening soon after", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b]
+      } = yield* fleet(2, { concurrency: 1 })
+      yield* a.calls(1, 10_000)
+      yield* b.calls(50)
+      yield* pass(9000, 500)
+      expect([b.link.reports.length, b.link.watching]).toEqual([11, 1])
+      yield* Effect.repeat(advance(500), { while: () => Effect.map(b.limiter.stats, ({ idle }) => !idle) })
+      yield* pass(1500, 500)
+      expect([b.link.watching, yield* timers]).toEqual([0, 0])
+    })
+  )
+
+  it.effect("of the last end before the scope has closed, and waiting calls fail with Closed", () =>
+    Effect.gen(function* () {
+      const scope = yield* Scope.make()
+      const {
+        members: [a]
+      } = yield* Scope.provide(fleet(1, { rate: { limit: 1, per: 1000 } }), scope)
+      yield* a.call()
+      const waiting = yield* start(a.call())
+      yield* Scope.close(scope, Exit.void)
+      expect(a.link.reports.at(-1)).toMatchObject({ running: 0, want: undefined })
+      expect([yield* outcomeOf(waiting), a.link.watching, yield* timers]).toEqual(["Closed", 0, 0])
+    })
+  )
+})
+
+describe("with the store out of reach", () => {
+  it.effect.each([
+    ["fails", DOWN],
+    ["dies", Effect.die("bug")],
+    ["never answers", Effect.never]
+  ])("as it %s, callers wait up to maxWait, one warning is logged, and it recovers alone", ([, fault]) =>
+    Effect.gen(function* () {
+      const {
+        members: [a],
+        starts
+      } = yield* fleet(1, { concurrency: 1, maxWait: 6000 })
+      a.link.before = fault
+      const first = yield* start(a.call())
+      yield* pass(6000, 500)
+      const second = yield* start(a.call())
+      expect([yield* outcomeOf(first), starts]).toEqual(["WaitTimeout", []])
+      a.link.before = Effect.void
+      yield* pass(3000, 500)
+      expect(yield* outcomeOf(second)).toBeUndefined()
+      expect(a.lines).toEqual([
+        'Warn: Limiter "api": the store is out of reach, so nothing starts until it is back',
+        'Info: Limiter "api": the store is in reach again'
+      ])
+    })
+  )
+
+  it.effect("the fallback's limits hold, and count what ran before; then the fleet's hold again", () =>
+    Effect.gen(function* () {
+      const fallback = { concurrency: 2, rate: { limit: 3, per: "1 minute" } }
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { concurrency: 4, fallback })
+      yield* a.calls(1, 20_000)
+      a.link.before = DOWN
+      yield* a.calls(6, 500)
+      yield* pass(1500)
+      expect(starts).toEqual([
+        [0, 0],
+        [0, 0],
+        [0, 500]
+      ])
+      yield* b.calls(2, 20_000)
+      starts.length = 0
+      a.link.before = Effect.void
+      yield* pass(3000)
+      expect(starts.map(([, time]) => time - starts[0][1])).toEqual([0, 500, 1000, 1500])
+    })
+  )
+
+  it.effect("an idle limiter soon stops trying, and much later does not take the store for lost", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        starts
+      } = yield* fleet(2, { concurrency: 1, fallback: {} })
+      a.link.before = DOWN
+      yield* a.calls(1)
+      yield* pass(1000)
+      expect([starts.length, yield* timers]).toEqual([1, 0])
+      a.link.before = Effect.void
+      yield* advance("1 minute")
+      yield* b.calls(1, 100)
+      yield* a.calls(1)
+      expect(starts).toHaveLength(2)
+    })
+  )
+
+  it.effect("a start that the store did not hear of is counted when it is back", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a],
+        times
+      } = yield* fleet(1, { rate: { limit: 1, per: 5000 } })
+      yield* a.calls(1, 100)
+      a.link.before = DOWN
+      yield* pass(200)
+      a.link.before = Effect.void
+      yield* a.calls(1)
+      yield* pass(5000, 200)
+      expect(times()).toEqual([0, 5000])
+    })
+  )
+
+  it.effect("for wake-ups alone, a turn comes within a second, and one warning says why", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b],
+        times
+      } = yield* fleet(2, { concurrency: 1 }, { ...memoryLimitStore(), watch: () => DOWN })
+      yield* a.calls(1, 4500)
+      yield* b.calls(1)
+      yield* pass(5000)
+      expect([times(), b.lines]).toEqual([[0, 5000], [expect.stringMatching(/^Warn: .*wake-ups/)]])
+    })
+  )
+})
+
+it.each([
+  [{ name: undefined }, /name takes a string, but got nothing/],
+  [{ store: {} }, /store takes a limit store/],
+  [{ lease: 30 }, /lease takes a duration from 100 ms/],
+  [{ fallback: { concurrency: 0 } }, /fallback.concurrency takes a whole number/],
+  [{ fallback: { gap: 1 } }, /no option fallback.gap/],
+  [{ store: undefined, lease: 1000 }, /store takes a limit store/]
+])("refuses the options %o", (options, message) => {
+  expect(() => createLimiter({ name: "api", store: memoryLimitStore(), ...options })).toThrow(message)
+})
