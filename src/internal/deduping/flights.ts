@@ -102,7 +102,9 @@ export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
   deliver(exit: Exit.Exit<A, E | BatchError>): void {
     this.flights.remove(this)
     const { resolve } = this
-    this.shared = this.resolve = undefined
+    // Its table may hold it for a while, and should hold nothing of a finished request.
+    this.shared = this.resolve = this.context = undefined
+    if (this.details !== undefined) this.details.context = this.details.spans = undefined
     resolve?.(outcomeOf(exit))
     const { waiters } = this
     this.waiters = undefined
@@ -121,7 +123,7 @@ export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
 
   /** Nobody waits for its work any more. */
   protected abandon(): void {
-    this.flights.remove(this)
+    this.flights.forget(this)
     this.withdraw()
   }
 
@@ -214,6 +216,12 @@ export class Flights<K, A, E> {
       if (others?.size === 0) this.outdated?.delete(flight.id)
     }
     flight.state = "over"
+  }
+
+  /** Removes a flight and lets go of its key at once. */
+  forget(flight: Flight<K, A, E>): void {
+    this.remove(flight)
+    if (this.latest?.get(flight.id) === flight) this.latest.delete(flight.id)
   }
 
   private retire(flight: Flight<K, A, E>): void {

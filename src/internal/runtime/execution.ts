@@ -54,19 +54,8 @@ export class Execution<A, E> implements Waitable, Running {
   start(call: () => Work<A, E>): void {
     if (this.state !== "new") return
     this.state = "live"
-    runIn(this.context, () => {
-      const end = (exit: Exit.Exit<A, E>) => this.end(exit)
-      try {
-        const work = call()
-        if (typeof work === "function") work(end)
-        else this.fiber = Effect.runForkWith(Context.add(this.host.context, CurrentExecution, this))(work)
-      } catch (defect) {
-        end(Exit.die(defect))
-      }
-      if (this.state === "stopped") this.fiber?.interruptUnsafe()
-      this.fiber?.addObserver(end)
-      this.restartDeadline()
-    })
+    // As a transition, so that work which stops itself is interrupted only once there is a fiber to interrupt.
+    transition(() => runIn(this.context, () => this.launch(call)))
   }
 
   restartDeadline(): void {
@@ -91,6 +80,19 @@ export class Execution<A, E> implements Waitable, Running {
 
   release(): void {
     this.stop()
+  }
+
+  private launch(call: () => Work<A, E>): void {
+    const end = (exit: Exit.Exit<A, E>) => this.end(exit)
+    try {
+      const work = call()
+      if (typeof work === "function") work(end)
+      else this.fiber = Effect.runForkWith(Context.add(this.host.context, CurrentExecution, this))(work)
+    } catch (defect) {
+      end(Exit.die(defect))
+    }
+    this.fiber?.addObserver(end)
+    this.restartDeadline()
   }
 
   /** A fiber ends when its finalizers have run. A promise cannot be made to end, and is not waited for. */
