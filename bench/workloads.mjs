@@ -1,6 +1,7 @@
 const FILES = [
   "per-request",
   "lone-load",
+  "memo",
   "graphql",
   "graphql-postgres",
   "load-distinct",

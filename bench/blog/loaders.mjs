@@ -1,8 +1,8 @@
-// The ways to give a request its loaders, with default options. They are all that differs between the sides.
+// The ways to give a request its loaders. They are all that differs between the sides.
 import { OURS } from "../support/backend.mjs"
 
 export const PER_REQUEST = `${OURS}, loaders for each request`
-export const SHARED = `${OURS}, shared loaders`
+export const SHARED = `${OURS}, shared loaders with memoize`
 export const SHARED_PEER = "dataloader, shared, with no cache"
 
 const loadersOf = (sources, make) => ({
@@ -21,12 +21,13 @@ export const ways = {
   },
   [PER_REQUEST]: async (runs) => {
     const { createLoader } = await import("effect-batchloader/promise")
-    return () => loadersOf(runs, (run) => createLoader({ run }))
+    // As a DataLoader does by default, it remembers what its request has loaded.
+    return () => loadersOf(runs, (run) => createLoader({ run, cache: {} }))
   },
   [SHARED]: async (runs) => {
-    const { createLoader } = await import("effect-batchloader/promise")
+    const { createLoader, memoize } = await import("effect-batchloader/promise")
     const shared = loadersOf(runs, (run) => createLoader({ run }))
-    return () => shared
+    return () => loadersOf(shared, memoize)
   },
   // The nearest that dataloader comes to it. A cache would mix requests, and its own tick ends with each I/O callback.
   [SHARED_PEER]: async (runs) => {

@@ -18,3 +18,10 @@ export const asking = (keys, run) => ({
     assert.ok(answers.every((answer, index) => answer === valueOf(keys[index])))
   }
 })
+
+/** Asks for `each` of the keys at a time, and for the next when those are answered. */
+export const inTurn = async (keys, each, ask) => {
+  const answers = []
+  for (let from = 0; from < keys.length; from += each) answers.push(...(await ask(keys.slice(from, from + each))))
+  return answers
+}

@@ -3,6 +3,7 @@ import assert from "node:assert/strict"
 import { openApi } from "../blog/api.mjs"
 import { PER_REQUEST, SHARED } from "../blog/loaders.mjs"
 import { pages, requestsOf } from "../blog/requests.mjs"
+import { inTurn } from "../support/backend.mjs"
 
 const AT_ONCE = 50
 
@@ -12,32 +13,25 @@ const side =
     const { answer, close } = await openApi(way, url)
     const requests = requestsOf(size, among)
     return {
-      run: async () => {
-        const answers = []
-        while (answers.length < size) {
-          const wave = requests.slice(answers.length, answers.length + AT_ONCE)
-          answers.push(...(await Promise.all(wave.map(({ body, viewer }) => answer(viewer, body)))))
-        }
-        return answers
-      },
+      run: () => inTurn(requests, AT_ONCE, (wave) => Promise.all(wave.map(({ body, viewer }) => answer(viewer, body)))),
       check: (answers) => requests.forEach(({ expected }, index) => assert.equal(answers[index], expected)),
       close
     }
   }
 
-const serving = (name, what, among, ours) => ({
+const serving = (name, what, among) => ({
   name,
   title: `GraphQL on Postgres, ${AT_ONCE} requests in step, ${what}`,
   unit: "request",
   size: 400,
   server: "Postgres",
   effort: { launches: 2, warmUps: 6 },
-  ratios: ours.map((way) => ({ ours: way, peer: "dataloader" })),
-  sides: Object.fromEntries([...ours, "dataloader"].map((way) => [way, side(way, among)]))
+  ratios: [PER_REQUEST, SHARED].map((way) => ({ ours: way, peer: "dataloader" })),
+  sides: Object.fromEntries([PER_REQUEST, SHARED, "dataloader"].map((way) => [way, side(way, among)]))
 })
 
 export default [
-  serving("graphql-postgres-all", "all three pages", Object.values(pages), [PER_REQUEST, SHARED]),
+  serving("graphql-postgres-all", "all three pages", Object.values(pages)),
   // The best case for shared loaders: every query goes through one.
-  serving("graphql-postgres-batched", "no feed", [pages.profile, pages.post], [PER_REQUEST, SHARED])
+  serving("graphql-postgres-batched", "no feed", [pages.profile, pages.post])
 ]
