@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage } from "node:http"
 import type { AddressInfo } from "node:net"
 import { graphql } from "graphql"
 import type { Database } from "../blog/database.ts"
-import { makeLoaders } from "./loaders.ts"
+import { forRequest, makeLoaders } from "./loaders.ts"
 import { type Context, schema } from "./schema.ts"
 
 const MOST_BYTES = 100_000
@@ -32,7 +32,7 @@ const parseOperation = (body: string) => {
   }
 }
 
-const answer = async (database: Database, request: IncomingMessage): Promise<Reply> => {
+const answer = async (database: Database, newContext: () => Context, request: IncomingMessage): Promise<Reply> => {
   if (request.url !== "/graphql") return refusal(404, "the only path is /graphql")
   if (request.method !== "POST") return refusal(405, "the only method is POST")
   const body = await readBody(request)
@@ -40,20 +40,18 @@ const answer = async (database: Database, request: IncomingMessage): Promise<Rep
   const operation = parseOperation(body)
   if (operation === undefined) return refusal(400, SHAPE)
 
-  let sqlQueries = 0
-  const query: Database["query"] = (sql, parameters) => {
-    sqlQueries++
-    return database.query(sql, parameters)
-  }
-  const contextValue: Context = { query, loaders: makeLoaders(query) }
-  const result = await graphql({ ...operation, schema, contextValue })
-  return [200, { ...result, extensions: { sqlQueries } }]
+  const before = database.queryCount()
+  const result = await graphql({ ...operation, schema, contextValue: newContext() })
+  return [200, { ...result, extensions: { sqlQueries: database.queryCount() - before } }]
 }
 
 /** Serves the blog on loopback. Port 0 picks a free one. */
 export const serve = async (database: Database, port: number) => {
+  const { query } = database
+  const shared = makeLoaders(query)
+  const newContext = (): Context => ({ query, loaders: forRequest(shared) })
   const server = createServer(async (request, response) => {
-    const [status, body] = await answer(database, request).catch((error: unknown) => {
+    const [status, body] = await answer(database, newContext, request).catch((error: unknown) => {
       console.error(error)
       return refusal(500, "the request failed")
     })

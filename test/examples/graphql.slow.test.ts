@@ -1,8 +1,11 @@
 import { spawn } from "node:child_process"
 import { once } from "node:events"
 import { text } from "node:stream/consumers"
+import { graphql } from "graphql"
 import { afterAll, expect, it, onTestFinished } from "vitest"
 import { openDatabase, SEEDED } from "../../examples/blog/database.ts"
+import { forRequest, makeLoaders } from "../../examples/graphql/loaders.ts"
+import { schema } from "../../examples/graphql/schema.ts"
 import { serve } from "../../examples/graphql/server.ts"
 
 const database = await openDatabase()
@@ -41,9 +44,17 @@ it("takes one query for each level, and answers null for a row that is absent", 
   expect([data, queries]).toEqual([{ a: postsOf(1, 26, 51, 76), b: postsOf(2, 27, 52, 77), none: null }, 3])
 })
 
-it("shares nothing between requests, at once or in turn", async () => {
-  const [replies, queries] = await counted(() => Promise.all([ask(FEED), ask(FEED), ask(FEED)]))
-  expect([replies.map(({ extensions }) => extensions.sqlQueries), queries]).toEqual([[3, 3, 3], 9])
+it("shares batches between requests that ask together", async () => {
+  const shared = makeLoaders(database.query)
+  const posts = await database.query("select * from posts order by id")
+  const contextValue = () => ({ query: async () => posts, loaders: forRequest(shared) })
+  const request = () => graphql({ schema, source: FEED, contextValue: contextValue() })
+  const [replies, queries] = await counted(() => Promise.all([request(), request(), request()]))
+  const { data } = await ask(FEED)
+  expect([replies, queries]).toEqual([[{ data }, { data }, { data }], 2])
+})
+
+it("remembers no row from one request to the next", async () => {
   const name = async () => (await ask("{ author(id: 1) { name } }")).data.author.name
   const before = await name()
   await database.query("update authors set name = name || ' again' where id = 1")
