@@ -1,22 +1,49 @@
 /** The place of the services that Promise code builds. Its timers are plain ones, which cost no fiber. */
 import * as Context from "effect/Context"
+import * as Logger from "effect/Logger"
 import * as Scheduler from "effect/Scheduler"
-import { eventLoopScheduler, nextTurn } from "../internal/runtime/eventLoop.ts"
+import {
+  eventLoopScheduler,
+  isWorker,
+  nextTurn,
+  realSetTimeout,
+  timerFunctions
+} from "../internal/runtime/eventLoop.ts"
 import { type Cancel, Host } from "../internal/runtime/host.ts"
 import { contextOf, type Observers } from "./observers.ts"
+import { now, type SetTimer, timeoutOrTurn } from "./timers.ts"
+import { WorkerHost } from "./workers/host.ts"
 
-/** A timer that is set for longer fires at once. */
-const LONGEST_TIMER = 2 ** 31 - 1
+/** Logs go to stderr, as stdout may be the program's output. */
+const base = Context.make(Scheduler.Scheduler, eventLoopScheduler).pipe(Context.add(Logger.LogToStderr, true))
 
-const base = Context.make(Scheduler.Scheduler, eventLoopScheduler)
+/** What depends on a test's fake timers, which are dropped unfired when it clears them or goes back to real ones. */
+interface Faked {
+  readonly setTimeout: unknown
+  /** A fake clock's list of timers, once it has one. Clearing them replaces it. */
+  timers: object | undefined
+  readonly onLost: Set<() => void>
+}
+
+const fakedNow = (): Faked => {
+  const { setTimeout } = timerFunctions
+  return { setTimeout, timers: setTimeout?.clock?.timers, onLost: new Set() }
+}
 
 class PromiseHost extends Host {
-  constructor(context: Context.Context<never>) {
+  private faked: Faked | undefined = undefined
+  /** The shared limiter at which this service has waited under fake timers. */
+  private limiter: Host | undefined = undefined
+
+  constructor(
+    context: Context.Context<never>,
+    private readonly setTimer: SetTimer
+  ) {
     super(context, "promises")
   }
 
   override now(): number {
-    return performance.now()
+    return now()
   }
 
   override nextTurn(task: () => void): Cancel {
@@ -24,18 +51,59 @@ class PromiseHost extends Host {
   }
 
   override after(millis: number, task: () => void): Cancel {
-    if (millis <= 0) return nextTurn(task)
-    let timer: ReturnType<typeof setTimeout>
-    const wait = (left: number) => {
-      timer = left > LONGEST_TIMER ? setTimeout(wait, LONGEST_TIMER, left - LONGEST_TIMER) : setTimeout(task, left)
+    if (timerFunctions.setTimeout === realSetTimeout) return this.setTimer(millis, task)
+    const due = now() + millis
+    const stop = this.setTimer(millis, () => {
+      forget()
+      task()
+    })
+    const forget = this.whenLost(() => {
+      stop()
+      cancel = this.after(due - now(), task)
+    })
+    let cancel = () => {
+      forget()
+      stop()
     }
-    wait(millis)
-    return () => clearTimeout(timer)
+    return () => cancel()
+  }
+
+  override revive(): void {
+    const { faked } = this
+    if (faked === undefined) return
+    this.limiter?.revive()
+    const { setTimeout } = timerFunctions
+    const timers = setTimeout?.clock?.timers
+    if (faked.setTimeout === setTimeout && (faked.timers ??= timers) === timers) return
+    this.faked = fakedNow()
+    for (const onLost of faked.onLost) onLost()
+  }
+
+  override visit(service: Host | undefined): undefined {
+    this.revive()
+    if (service === this || !("clock" in setTimeout) || !(service instanceof PromiseHost)) return
+    service.faked ??= fakedNow()
+    service.limiter = this
+  }
+
+  /** Work that began under fake timers may be waiting for one of them. */
+  override watch(onGone: () => void): Cancel | undefined {
+    return "clock" in setTimeout ? this.whenLost(() => this.soon(onGone)) : undefined
+  }
+
+  private whenLost(task: () => void): Cancel {
+    this.revive()
+    const { onLost } = (this.faked ??= fakedNow())
+    onLost.add(task)
+    return () => onLost.delete(task)
   }
 }
 
+export const hostWith = (context: Context.Context<never>, setTimer: SetTimer): Host =>
+  isWorker ? new WorkerHost(context, setTimer) : new PromiseHost(context, setTimer)
+
 /** A host for one service. Its options must have passed `observerRules`. */
-export const hostFor = (observers: Observers = {}): Host => new PromiseHost(contextOf(base, observers))
+export const hostFor = (observers: Observers = {}): Host => hostWith(contextOf(base, observers), timeoutOrTurn)
 
 /** For what belongs to no service. */
 export const promiseHost = hostFor()

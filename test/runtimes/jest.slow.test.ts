@@ -60,3 +60,9 @@ it("has one library, over the project's own Effect, when it transforms both", SL
   const config = { transform: { "\\.js$": "./to-commonjs.cjs" }, transformIgnorePatterns: [] }
   return passes(["transformed.test.js"], `--config=${JSON.stringify(config)}`)
 })
+
+it.each([
+  ["as they come", []],
+  ["under jsdom", ["--env=jsdom"]],
+  ["that are on before the library loads", ['--config={"fakeTimers":{"enableGlobally":true}}']]
+])("runs code under fake timers %s", SLOW, (_title, options) => passes(["fake-timers.test.js"], ...options))

@@ -58,12 +58,13 @@ export class BatchLoader<K, R> {
       metrics ?? options.metrics
     )
     this.#getKey = getKey ?? defaultKey
-    this.#cache = cache ? new GuardedCache(this.#engine.settings.host, LABEL, timeoutMs, cache) : undefined
+    this.#cache = cache ? new GuardedCache(this.#engine.host, LABEL, timeoutMs, cache) : undefined
   }
 
   /** The query's value. If the cache fails or outlasts `timeoutMs`, so does the load. */
   load(query: K): Promise<R> {
     return answerOf(LABEL, (caller) => {
+      this.#engine.host.revive()
       let key: Key
       try {
         key = this.#getKey(query)

@@ -73,6 +73,7 @@ export class Tasks<D> {
   }
 
   current(): ITask<D> {
+    this.host.revive()
     if (this.gathering !== undefined) return this.gathering.view
     const task = (this.gathering = new Task(this.options.initialDataFactory()))
     this.unfinished.set(task.view.id, task)

@@ -38,7 +38,7 @@ const runtime: {
 } = globalThis
 
 /** After the promise jobs that are pending, and those that they queue; in Node, before any timer or I/O. */
-const afterPromiseJobs = (send: () => void): void => {
+export const afterPromiseJobs = (send: () => void): void => {
   const { process } = runtime
   if (typeof process?.nextTick === "function") void SETTLED.then(() => process.nextTick?.(send))
   else if (typeof runtime.setImmediate === "function") runtime.setImmediate(send)

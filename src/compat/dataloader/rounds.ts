@@ -5,11 +5,13 @@ import { Engine } from "../../internal/batching/engine.ts"
 import { settingsOf } from "../../internal/batching/settings.ts"
 import { makeWindow } from "../../internal/batching/window.ts"
 import { Entry } from "../../internal/batching/entry.ts"
+import { isWorker } from "../../internal/runtime/eventLoop.ts"
+import type { Cancel, Host } from "../../internal/runtime/host.ts"
 import type { Done } from "../../internal/runtime/work.ts"
 import { LimiterCore } from "../../internal/limiting/core.ts"
 import { hostFor, promiseHost } from "../../promise/host.ts"
 import { retryPolicy } from "../../promise/options.ts"
-import { isArrayLike, misuse, type Settings } from "./options.ts"
+import { afterPromiseJobs, isArrayLike, misuse, type Settings } from "./options.ts"
 
 interface Owner<K> {
   clear(key: K): unknown
@@ -100,6 +102,7 @@ export class Rounds<K, V> {
   private open: Round<K, V> | undefined = undefined
   /** Built for the first batch, as a server makes many loaders for each request and uses few. */
   private engine: Engine<K, V | Error, unknown> | undefined = undefined
+  private host: Host | undefined = undefined
 
   constructor(
     private readonly owner: Owner<K>,
@@ -108,18 +111,36 @@ export class Rounds<K, V> {
 
   /** The round that a load joins. A full one still waits for its schedule. */
   current(): Round<K, V> {
-    if (this.open !== undefined && this.open.loads.length < this.settings.maxBatchSize) return this.open
+    this.host?.revive()
+    const { open } = this
+    return open !== undefined && open.loads.length < this.settings.maxBatchSize ? open : this.openRound()
+  }
+
+  private openRound(): Round<K, V> {
+    const { batchScheduleFn } = this.settings
     const round = (this.open = new Round(this.owner))
     let state: "opening" | "open" | "sent" = "opening"
+    let cancelTick: Cancel | undefined
     const send = () => {
       // A schedule that calls back at once is ahead of the load that opened the round.
       if (state === "opening") return promiseHost.soon(send)
       if (state === "sent") return
       state = "sent"
+      cancelTick?.()
       this.send(round)
     }
-    this.settings.batchScheduleFn.call(this.owner, send)
-    state = "open"
+    try {
+      batchScheduleFn.call(this.owner, send)
+    } catch (error) {
+      // Later loads must not join a round that nothing will send.
+      if (this.open === round) this.open = undefined
+      throw error
+    } finally {
+      state = "open"
+    }
+    // A test's fake timers may drop the default schedule, and so does a Worker's request when it ends.
+    if (batchScheduleFn === afterPromiseJobs && (isWorker || "clock" in setTimeout))
+      cancelTick = (this.host ??= hostFor()).nextTurn(send)
     return round
   }
 
@@ -139,7 +160,7 @@ export class Rounds<K, V> {
       capacity: Infinity,
       window: noWindow
     }
-    const host = hostFor()
+    const host = (this.host ??= hostFor())
     return new Engine(
       settingsOf<K, V | Error, unknown>(host, label, options, {
         run: (keys) => callOnce(this.owner, batchLoadFn, keys),

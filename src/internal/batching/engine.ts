@@ -10,6 +10,7 @@ import type { BatchError } from "../../Errors.ts"
 import type { Demand, Turn } from "../limiting/core.ts"
 import { ANY, type Cost } from "../limiting/quota.ts"
 import { listOf } from "../runtime/gather.ts"
+import type { Host } from "../runtime/host.ts"
 import { deliver, transition } from "../runtime/outbox.ts"
 import type { Waiter } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
@@ -54,6 +55,10 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     this.intake = new Intake(settings, this)
     this.hooks = new Hooks(settings)
     this.buffer = new Buffer(settings, this)
+  }
+
+  get host(): Host {
+    return this.settings.host
   }
 
   get waiting(): number {

@@ -6,7 +6,7 @@ import type * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
 import { BatchError } from "../../Errors.ts"
 import type * as Limiter from "../../Limiter.ts"
-import type { Host } from "../runtime/host.ts"
+import type { Cancel, Host } from "../runtime/host.ts"
 import { deliver, transition } from "../runtime/outbox.ts"
 import { meterFor } from "../runtime/telemetry.ts"
 import * as errors from "../support/errors.ts"
@@ -17,6 +17,8 @@ import { aNewConcurrency } from "./rules.ts"
 
 /** A start that is wanted. What it would be may change while it waits. */
 export interface Demand {
+  /** The place of the service that wants it. A lone call has none. */
+  readonly host?: Host
   /** The cost of what would start within `allowance`, or of the least that can. Unset if there is nothing any more. */
   fit(allowance: Cost): Cost | undefined
   /** Starts what `fit` has just described. It must not throw. */
@@ -28,6 +30,9 @@ export interface Turn {
   readonly cost: Cost
   readonly startedAt: number
   readonly runningAtStart: number
+  /** One that was taken back from a holder that seemed gone may be ended again. */
+  isOver: boolean
+  stopWatching: Cancel | undefined
 }
 
 /** Gives a duration for an error that says "slow down". It is user code, and may give anything. */
@@ -109,28 +114,30 @@ export class LimiterCore {
   admit(demand: Demand): Effect.Effect<void, BatchError> {
     return Effect.suspend(() => {
       if (this.gates === undefined) return Effect.sync(() => this.start(demand, ANY))
-      this.host.revive()
-      const wayBack = this.host.wayBack()
+      const visit = this.host.visit(demand.host)
       let isWaiting = true
       const stopWaiting = (): undefined => {
-        if (isWaiting) this.waiting--
+        if (!isWaiting) return
         isWaiting = false
+        this.waiting--
+        visit?.end()
       }
       this.waiting++
       const begin = (allowance: Cost) => {
         stopWaiting()
         this.start(demand, allowance)
       }
+      let isPassedOver = false
       const turn = Effect.flatMap(this.acquire(demand), (allowance) => {
-        if (wayBack === undefined) return Effect.sync(() => begin(allowance))
-        const back = Effect.onInterrupt(wayBack, () => Effect.sync(() => this.giveBack()))
-        return Effect.flatMap(back, (isThere) => {
-          if (isThere) return Effect.sync(() => begin(allowance))
-          this.giveBack()
-          return Effect.fail(errors.cancelled(this.label, "the request that waited for this turn has ended"))
-        })
+        if (visit === undefined) return Effect.sync(() => begin(allowance))
+        const back = Effect.onInterrupt(visit.wayBack, () => Effect.sync(() => this.giveBack()))
+        return Effect.map(back, (isThere) => ((isPassedOver = !isThere) ? this.giveBack() : begin(allowance)))
       })
-      return Effect.onExitPrimitive(this.gates.line.withPermit(turn), stopWaiting)
+      const wait = Effect.onExitPrimitive(this.gates.line.withPermit(turn), stopWaiting)
+      if (visit === undefined) return wait
+      return Effect.flatMap(wait, () =>
+        isPassedOver ? Effect.andThen(visit.nextCall, this.admit(demand)) : Effect.void
+      )
     })
   }
 
@@ -140,12 +147,18 @@ export class LimiterCore {
       const cost = demand.fit(allowance)
       if (cost === undefined) return this.giveBack()
       const startedAt = this.controller === undefined ? NaN : this.host.now()
-      this.begin(demand, { cost, startedAt, runningAtStart: ++this.running })
+      const turn: Turn = { cost, startedAt, runningAtStart: ++this.running, isOver: false, stopWatching: undefined }
+      if (this.gates !== undefined) turn.stopWatching = this.host.watch(() => this.end(turn, "cancelled"))
+      this.begin(demand, turn)
     })
   }
 
   /** @param pause What `throttle` gave for the call's errors. */
-  end({ cost, runningAtStart, startedAt }: Turn, ending: Ending, pause?: number): void {
+  end(turn: Turn, ending: Ending, pause?: number): void {
+    if (turn.isOver) return
+    turn.isOver = true
+    turn.stopWatching?.()
+    const { cost, runningAtStart, startedAt } = turn
     const { controller } = this
     const runningAtEnd = this.running--
     if (this.gap > 0) this.notBefore = Math.max(this.notBefore, this.host.now() + this.gap)

@@ -12,6 +12,15 @@ import { deliver } from "./outbox.ts"
 /** Stops a task that has not run yet, and lets go of it. */
 export type Cancel = () => void
 
+/** A wait for a turn, where work must start on the stack of its own request. */
+export interface Visit {
+  /** Goes on in that request, or gives false if it has ended. */
+  readonly wayBack: Effect.Effect<boolean>
+  /** Waits until the service has a caller again. */
+  readonly nextCall: Effect.Effect<void>
+  end(): void
+}
+
 /** Stands in for an endless wait: a real timer keeps the process alive while work is pending, and `never` does not. */
 const AGES = 1e15
 
@@ -104,11 +113,13 @@ export class Host {
   /** Called as each call comes in. A host whose timers can be lost sets them again here. */
   revive(): void {}
 
-  /**
-   * Where work must run on the stack of its own request, an effect that goes on in the present caller's. It gives
-   * false if that request is gone.
-   */
-  wayBack(): Effect.Effect<boolean> | undefined {
+  /** For a turn that begins now. Where its holder can vanish without ending it, calls `onGone` once that has happened. */
+  watch(_onGone: () => void): Cancel | undefined {
+    return undefined
+  }
+
+  /** A start begins to wait at this host's limiter: a service's, or else a lone call's. */
+  visit(_service: Host | undefined): Visit | undefined {
     return undefined
   }
 

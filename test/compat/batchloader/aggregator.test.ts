@@ -158,7 +158,7 @@ describe("metrics", () => {
   })
 
   it("that throw or reject are logged, and disturb nothing", async () => {
-    const log = vi.spyOn(console, "log").mockImplementation(() => {})
+    const log = vi.spyOn(console, "error").mockImplementation(() => {})
     const metrics = {
       loadBatchItem() {
         throw new Error("thrown")

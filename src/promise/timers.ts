@@ -1,0 +1,38 @@
+/** Time for Promise code. The clock and the timers are looked up at each use, so they are a test's if it has faked them. */
+import { nextTurn } from "../internal/runtime/eventLoop.ts"
+import type { Cancel } from "../internal/runtime/host.ts"
+
+export type SetTimer = (millis: number, task: () => void) => Cancel
+
+/** A timer that is set for longer fires at once. */
+const LONGEST_TIMER = 2 ** 31 - 1
+
+/** `setTimeout` for any length of time. `onSet` is given each handle. */
+export const timeout = (millis: number, task: () => void, onSet?: (handle: unknown) => void): Cancel => {
+  const { clearTimeout, setTimeout } = globalThis
+  let handle: ReturnType<typeof setTimeout>
+  const wait = (left: number) => {
+    handle = left > LONGEST_TIMER ? setTimeout(wait, LONGEST_TIMER, left - LONGEST_TIMER) : setTimeout(task, left)
+    onSet?.(handle)
+  }
+  wait(Math.ceil(millis))
+  return () => clearTimeout(handle)
+}
+
+export const timeoutOrTurn: SetTimer = (millis, task) => (millis <= 0 ? nextTurn(task) : timeout(millis, task))
+
+let source: unknown = undefined
+let offset = 0
+let latest = 0
+
+/** Milliseconds. When a test changes or resets the clock, they go on from the last reading. */
+export const now = (): number => {
+  const clock: { readonly now: () => number } = performance
+  const reading = clock.now()
+  if (clock.now !== source || reading + offset < latest) {
+    source = clock.now
+    // Whole, so that a fake clock's sums stay exact.
+    offset = Math.ceil(latest - reading)
+  }
+  return (latest = reading + offset)
+}

@@ -1,0 +1,152 @@
+/** A service's place in a Cloudflare Worker, where it may outlive the requests that set its timers and hold its turns. */
+import * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import { type Cancel, Host, type Visit } from "../../internal/runtime/host.ts"
+import { guarded } from "../../internal/runtime/outbox.ts"
+import type { SetTimer } from "../timers.ts"
+import { makeRound, presentRequest, ROUND, watchRequest, type WorkerRequest } from "./requests.ts"
+
+/** A timer that is this many milliseconds late has ended with its request. */
+const LATE = 20
+
+/** Each request has a clock of its own, and another's may be a little ahead. */
+let latest = 0
+
+/** Every caller looks after the service for as long as its request lasts and the service has something pending. */
+export class WorkerHost extends Host {
+  /** When each timer counts as lost, by what fires it. None does before `firstLostAt`. */
+  private readonly timers = new Map<() => void, number>()
+  private firstLostAt = Infinity
+  /** Where batches start. It is the latest caller, as its `flush` outlasts all that was accepted before. */
+  private caller: WorkerRequest | undefined = undefined
+  private poll: ReturnType<typeof setTimeout> | undefined = undefined
+  /** What goes on when a caller next looks. */
+  private readonly onLook = new Set<() => void>()
+  /** For a limiter: the services that wait for a turn, oldest first. */
+  private readonly visitors = new Set<WorkerHost>()
+  /** For a service: the limiter at which it waits. */
+  private visited: WorkerHost | undefined = undefined
+
+  constructor(
+    context: Context.Context<never>,
+    private readonly setTimer: SetTimer
+  ) {
+    super(context, "promises")
+  }
+
+  override now(): number {
+    return (latest = Math.max(latest, performance.now()))
+  }
+
+  override nextTurn(task: () => void): Cancel {
+    return this.after(0, task)
+  }
+
+  override after(millis: number, task: () => void): Cancel {
+    let stop: Cancel | undefined
+    // Only its own request can clear a timer, so one that was cancelled may still fire.
+    const cancel = () => (stop?.(), this.timers.delete(fire))
+    const fire = () => cancel() && task()
+    const lostAt = this.now() + millis + LATE
+    this.timers.set(fire, lostAt)
+    try {
+      stop = this.setTimer(millis, fire)
+    } catch (defect) {
+      this.log("Error", "effect-batchloader: a timer failed, and waits for the next call", Cause.die(defect))
+    }
+    if (lostAt < this.firstLostAt) {
+      this.firstLostAt = lostAt
+      // The head of the line may be waiting for this timer, and this request may be about to end.
+      const [head] = this.visitors
+      head?.caller?.send(() => head.lookSoon())
+    }
+    return cancel
+  }
+
+  override revive(): void {
+    const caller = presentRequest()
+    if (caller === this.caller) return
+    this.caller = caller
+    this.lookSoon()
+  }
+
+  override watch(onGone: () => void): Cancel {
+    const request = presentRequest()
+    return watchRequest(() => request, onGone)
+  }
+
+  override visit(from: Host | undefined): Visit {
+    const service = from instanceof WorkerHost ? from : new WorkerHost(this.context, this.setTimer)
+    const caller = () => (service.caller ??= presentRequest())
+    let onGone: (() => void) | undefined
+    const stopWatching = watchRequest(caller, () => onGone?.())
+    const atEachLook = (task: () => void) => {
+      service.onLook.add(task)
+      return () => void service.onLook.delete(task)
+    }
+    service.visited = this
+    this.visitors.add(service)
+    if (from === undefined) service.revive()
+    else caller().send(() => service.lookSoon())
+    return {
+      wayBack: Effect.callback((resume) => {
+        const end = (isThere: boolean) => {
+          stop()
+          resume(Effect.succeed(isThere))
+        }
+        const enter = () => {
+          const request = caller()
+          if (request.isGone) end(false)
+          else request.send(() => request === service.caller && service.onLook.has(enter) && end(true))
+        }
+        const stop = atEachLook(enter)
+        onGone = () => service.onLook.has(enter) && end(false)
+        enter()
+        return Effect.sync(stop)
+      }),
+      nextCall: Effect.callback((resume) => {
+        const stop = atEachLook(() => {
+          stop()
+          resume(Effect.void)
+        })
+        return Effect.sync(stop)
+      }),
+      end: () => {
+        stopWatching()
+        service.visited = undefined
+        this.visitors.delete(service)
+      }
+    }
+  }
+
+  private lookSoon(): void {
+    void Promise.resolve().then(() => this.look())
+  }
+
+  private look(): void {
+    if (this.caller?.isGone === true) this.caller = presentRequest()
+    this.fireLost()
+    this.visited?.fireLost()
+    for (const task of Array.from(this.onLook)) guarded(task)
+    clearTimeout(this.poll)
+    if (this.timers.size + this.onLook.size === 0 && this.visited === undefined) return
+    const wait = Math.min(this.firstLostAt, this.visited?.firstLostAt ?? Infinity) - this.now()
+    const poll = () => {
+      makeRound(this.now())
+      this.look()
+    }
+    // It also keeps the runtime from taking a request that waits for another for one that hangs.
+    guarded(() => (this.poll = setTimeout(poll, Math.min(wait, ROUND))))
+  }
+
+  private fireLost(): void {
+    const now = this.now()
+    if (now < this.firstLostAt) return
+    this.firstLostAt = Infinity
+    for (const [fire, lostAt] of this.timers) {
+      if (lostAt <= now) guarded(fire)
+      else this.firstLostAt = Math.min(this.firstLostAt, lostAt)
+    }
+  }
+}
