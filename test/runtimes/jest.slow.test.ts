@@ -1,7 +1,7 @@
 // Jest 30 runs the files of jest/ in a project that has the tarball.
 import { execFile } from "node:child_process"
-import { copyFileSync, writeFileSync } from "node:fs"
-import { join } from "node:path"
+import { copyFileSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs"
+import { join, resolve } from "node:path"
 import { expect, it } from "vitest"
 import { env, SLOW, tool, useProject } from "../package/packed.ts"
 import { hasRedis, startRedis } from "../support/redis-server.mjs"
@@ -24,9 +24,9 @@ const passes = async (files, ...options) => {
     `--cacheDirectory=${join(project, "cache")}`
   ]
   const args = [tool("jest/bin/jest.js"), ...always, ...options, "--runTestsByPath", ...files]
-  const { error, stderr, stdout } = await new Promise((resolve) => {
+  const { error, stderr, stdout } = await new Promise((done) => {
     execFile(process.execPath, args, { cwd: project, env, ...SLOW }, (error, stdout, stderr) =>
-      resolve({ error, stdout, stderr })
+      done({ error, stdout, stderr })
     )
   })
   expect(error).toBeNull()
@@ -37,6 +37,13 @@ const passes = async (files, ...options) => {
 it("loads each entry with no configuration", SLOW, () => passes(["entries.test.js"]))
 
 it("loads each entry under jsdom", SLOW, () => passes(["entries.test.js"], "--env=jsdom"))
+
+it("traces with OpenTelemetry, which the entries above did without", SLOW, () => {
+  mkdirSync(join(project, "node_modules/@opentelemetry"))
+  for (const name of ["node_modules/@opentelemetry/api", "node_modules/@opentelemetry/sdk-trace-base"])
+    symlinkSync(resolve(name), join(project, name), "junction")
+  return passes(["traced.test.js"])
+})
 
 it.skipIf(!hasRedis())("caches in Redis", SLOW, async ({ onTestFinished }) => {
   const redis = await startRedis()

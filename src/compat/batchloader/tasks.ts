@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
 import { captureContext } from "../../internal/runtime/asyncContext.ts"
-import { Execution } from "../../internal/runtime/execution.ts"
+import { Execution, startOnStack } from "../../internal/runtime/execution.ts"
 import type { Cancel, Host } from "../../internal/runtime/host.ts"
 import { requestTurn } from "../../internal/limiting/call.ts"
 import { LimiterCore } from "../../internal/limiting/core.ts"
@@ -101,6 +101,7 @@ export class Tasks<D> {
   }
 
   wait(which: string | ITask<D>): Promise<void> {
+    this.host.revive()
     const task = this.find(which)
     if (task === undefined) return Promise.resolve()
     if (task.waiter === undefined) {
@@ -161,7 +162,7 @@ export class Tasks<D> {
     task.runnedAt = Date.now()
     const running = ++this.running
     report(LABEL, () => this.metrics?.runTask?.(running, task.view))
-    execution.start(() => this.callRunner(task))
+    startOnStack(this.host, () => execution.start(() => this.callRunner(task)))
   }
 
   /** Even a synchronous runner ends in a later microtask, so its task is still `"runned"` when `run` returns. */

@@ -1,6 +1,7 @@
 // A CommonJS service that knows nothing of Effect. It is compiled under each resolution, and then run.
 import { BatchLoader, type IBatchLoaderOptions, TimeoutError } from "effect-batchloader/batchloader"
 import DataLoader from "effect-batchloader/dataloader"
+import { openTelemetry } from "effect-batchloader/opentelemetry"
 import { BatchError, createLimiter, createLoader, Window } from "effect-batchloader/promise"
 import { type RedisClient, redisStore } from "effect-batchloader/redis"
 
@@ -9,7 +10,7 @@ declare const console: { log(line: string): void }
 const fetchNames = async (ids: ReadonlyArray<number>) => ids.map((id) => `user ${id}`)
 
 const limiter = createLimiter({ concurrency: 1 })
-const plain = createLoader({ run: fetchNames, limiter, window: Window.fixed("1 millis") })
+const plain = createLoader({ run: fetchNames, limiter, telemetry: openTelemetry(), window: Window.fixed("1 millis") })
 const options: DataLoader.Options<number, string> = { timeout: "5 seconds" }
 const dataLoader: DataLoader<number, string> = new DataLoader(fetchNames, options)
 const batching: IBatchLoaderOptions<number, string> = { batchTimeMs: 1 }
