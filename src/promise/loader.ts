@@ -9,7 +9,6 @@ import { cleared, isError, labelOf } from "../internal/support/errors.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
-import type { Memo } from "../internal/loading/memo.ts"
 import * as kinds from "../internal/loading/kinds.ts"
 import { check, ruleWhere, type Table } from "../internal/support/options.ts"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
@@ -42,11 +41,10 @@ const CORE = Symbol()
 type Load<K, V> = Loader<K, V>["load"] & { [CORE]?: LoaderCore<K, V, unknown> }
 
 /**
- * A face's `load`, which also leads to its core. An entry in a WeakMap would cost more than the rest of a memo. And a
+ * Makes a face's `load` lead to its core. An entry in a WeakMap would cost more than the rest of a memo. And a
  * copy of the face with a `load` of the user's own has no core, so no memo goes around that `load`.
  */
-export const loadOf = <K, V>(core: LoaderCore<K, V, unknown>, memo?: Memo<K, V, unknown>): Load<K, V> => {
-  const load: Load<K, V> = method((waiter, key) => core.join(key, waiter, memo))
+export const leadingTo = <K, V>(core: LoaderCore<K, V, unknown>, load: Load<K, V>): Load<K, V> => {
   load[CORE] = core
   return load
 }
@@ -55,7 +53,10 @@ export const coreBehind = <K, V>(face: { readonly load: Load<K, V> }) => face?.l
 
 /** The Promise face of a loader, whoever built it. */
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
-  load: loadOf(core),
+  load: leadingTo(
+    core,
+    method((waiter, key) => core.join(key, waiter))
+  ),
   loadMany: method((waiter, keys) => gather(core, keys, waiter, allOrFirstFailure)),
   loadEach: method((waiter, keys) => gather(core, keys, waiter, eachSettled)),
   prime: (key, value, options) => runPromise(core.prime(key, value), options),

@@ -1,9 +1,22 @@
+import type { LoaderCore } from "../internal/loading/core.ts"
 import { Memo } from "../internal/loading/memo.ts"
 import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
 import { invalid } from "../internal/support/options.ts"
 import { method, runPromise } from "./bridge.ts"
-import { coreBehind, eachSettled, loadOf } from "./loader.ts"
+import { coreBehind, eachSettled, leadingTo } from "./loader.ts"
 import type { Loader } from "./types.ts"
+
+type Loads<K, V> = Pick<Loader<K, V>, "load" | "loadMany" | "loadEach" | "prime">
+
+const loadsOf = <K, V>(core: LoaderCore<K, V, unknown>): Loads<K, V> => {
+  const memo = new Memo(core)
+  return {
+    load: method((waiter, key) => core.join(key, waiter, memo)),
+    loadMany: method((waiter, keys) => gather(memo, keys, waiter, allOrFirstFailure)),
+    loadEach: method((waiter, keys) => gather(memo, keys, waiter, eachSettled)),
+    prime: (key, value, options) => runPromise(core.prime(key, value, memo), options)
+  }
+}
 
 /**
  * A loader for one request, which remembers the values that it has loaded. Batches, deduplication, limits and the cache
@@ -12,12 +25,13 @@ import type { Loader } from "./types.ts"
 export const memoize = <K, V>(shared: Loader<K, V>): Loader<K, V> => {
   const core = coreBehind(shared)
   if (core === undefined) throw invalid("memoize", "loader", "something else", "a loader that this library built")
-  const memo = new Memo(core)
+  // A request is given a memo of every loader, and uses few. So the memo itself waits for the first call.
+  let loads: Loads<K, V> | undefined
   return {
-    load: loadOf(core, memo),
-    loadMany: method((waiter, keys) => gather(memo, keys, waiter, allOrFirstFailure)),
-    loadEach: method((waiter, keys) => gather(memo, keys, waiter, eachSettled)),
-    prime: (key, value, options) => runPromise(core.prime(key, value, memo), options),
+    load: leadingTo(core, (key, options) => (loads ??= loadsOf(core)).load(key, options)),
+    loadMany: (keys, options) => (loads ??= loadsOf(core)).loadMany(keys, options),
+    loadEach: (keys, options) => (loads ??= loadsOf(core)).loadEach(keys, options),
+    prime: (key, value, options) => (loads ??= loadsOf(core)).prime(key, value, options),
     complete: shared.complete,
     invalidate: shared.invalidate,
     invalidateAll: shared.invalidateAll,

@@ -6,7 +6,7 @@ import type { BatchError } from "../../Errors.ts"
 import type { Partition } from "../batching/entry.ts"
 import { Changes } from "../caching/changes.ts"
 import { CurrentMemos } from "../runtime/host.ts"
-import { Relay, type Waiter } from "../runtime/waiter.ts"
+import { type Promising, Relay, type Waiter } from "../runtime/waiter.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
 import type { KeyId } from "../support/key.ts"
 import type { LoaderCore } from "./core.ts"
@@ -15,6 +15,23 @@ interface Remembered<V> {
   readonly exit: Exit.Exit<V>
   /** The latest version of the loader's changes at which it was known to hold. */
   version: number
+}
+
+/** Shows a value to `tap` on its way to the caller. */
+class Tap<A, E> extends Relay<A, E> {
+  constructor(
+    private readonly caller: Waiter<A, E>,
+    private readonly tap: (value: A) => A
+  ) {
+    super(caller, (exit) => {
+      if (exit._tag === "Success") tap(exit.value)
+      caller.settle(exit)
+    })
+  }
+
+  override shares(work: Promising<A>): boolean {
+    return this.caller.shares({ promise: () => work.promise().then(this.tap) })
+  }
 }
 
 /** What one request remembers of one loader. A load under way is not in it, as the loader shares those already. */
@@ -45,11 +62,11 @@ export class Memo<K, V, E> {
   /** Asks the loader, and keeps the value unless the key has changed in the meantime. */
   fill(id: KeyId, partition: Partition, key: K, waiter: Waiter<V, E | BatchError>): void {
     const { version } = this.changes
-    const relay = new Relay<V, E | BatchError>(waiter, (exit) => {
-      if (exit._tag === "Success" && this.changes.isUnchangedSince(version, id)) this.keep(id, exit.value)
-      waiter.settle(exit)
-    })
-    this.core.joinAs(id, partition, key, relay)
+    const keep = (value: V) => {
+      if (this.changes.isUnchangedSince(version, id)) this.keep(id, value)
+      return value
+    }
+    this.core.joinAs(id, partition, key, new Tap(waiter, keep))
   }
 
   keep(id: KeyId, value: V): void {
