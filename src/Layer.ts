@@ -7,6 +7,7 @@ import * as Cache from "./Cache.ts"
 import * as Dedupe from "./Dedupe.ts"
 import * as DurableQueue from "./DurableQueue.ts"
 import { testStore } from "./internal/caching/testStore.ts"
+import { memoryStore as memoryLimitStore } from "./internal/limiting/shared/memory.ts"
 import type { Given, InferredAs } from "./internal/support/inference.ts"
 import * as Limiter from "./Limiter.ts"
 import * as Loader from "./Loader.ts"
@@ -71,6 +72,9 @@ export const dedupe = <Id, I, A, E, R = never>(
 /** Provides a limiter. */
 export const limiter = <Id>(key: Context.Key<Id, Limiter.Limiter>, options?: Limiter.Options): Layer.Layer<Id> =>
   Layer.effect(key, Limiter.make(options))
+
+/** A store for shared limiters in this process's memory, for tests and development. */
+export const limitsMemory: Layer.Layer<Limiter.LimitStore> = Layer.sync(Limiter.LimitStore, memoryLimitStore)
 
 /** Provides a loader, as `Loader.make` builds it. For other kinds, use `Layer.effect(key, Loader.findById(…))`. */
 export const loader: {
