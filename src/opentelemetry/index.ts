@@ -26,8 +26,7 @@ const rules = table({
 export const openTelemetry = (options: OpenTelemetryOptions = {}): Telemetry => {
   check("openTelemetry", rules, options)
   const { meterProvider, tracerProvider = trace } = options
-  const meters = () => meterProvider ?? metrics.getMeterProvider()
-  return {
-    [TELEMETRY]: Context.make(Metrics, metricsOf(meters)).pipe(Context.add(AmbientTracer, tracerOf(tracerProvider)))
-  }
+  const meters = metricsOf(() => meterProvider ?? metrics.getMeterProvider())
+  const tracer = tracerOf(tracerProvider)
+  return { [TELEMETRY]: (services) => services.pipe(Context.add(Metrics, meters), Context.add(AmbientTracer, tracer)) }
 }

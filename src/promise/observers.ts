@@ -6,6 +6,8 @@ import * as Predicate from "effect/Predicate"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import { ruleWhere } from "../internal/support/options.ts"
 
+type Services = Context.Context<never>
+
 /** `console`, a pino logger, or your own. If it throws or rejects, that line is lost and nothing else. */
 export interface Logger {
   info(message: string, error?: unknown): unknown
@@ -15,7 +17,7 @@ export interface Logger {
 
 /** What `openTelemetry()`, from `effect-batchloader/opentelemetry`, gives. */
 export interface Telemetry {
-  readonly "~effect-batchloader/Telemetry": Context.Context<never>
+  readonly "~effect-batchloader/Telemetry": (services: Context.Context<never>) => Context.Context<never>
 }
 
 /** The options that every constructor takes. */
@@ -46,30 +48,30 @@ const argumentsFor = (logger: Logger, message: string, cause: Cause.Cause<unknow
   return [logger === console ? message.replaceAll("%", "%%") : message, err]
 }
 
-const loggingTo = (logger: Logger): Context.Context<never> => {
+const withLogger = (services: Services, logger: Logger): Services => {
   const forward = EffectLogger.make(({ cause, logLevel, message }) => {
     const level = logLevel === "Info" ? "info" : logLevel === "Warn" ? "warn" : "error"
     const write = async () => Reflect.apply(logger[level], logger, argumentsFor(logger, String(message), cause))
     // There is nowhere left to report the logger's own failure.
     write().catch(() => {})
   })
-  return Context.make(EffectLogger.CurrentLoggers, new Set([forward]))
+  return Context.add(services, EffectLogger.CurrentLoggers, new Set([forward]))
 }
 
-const contexts = new WeakMap<Context.Context<never>, WeakMap<object, Context.Context<never>>>()
+const withTelemetry = (services: Services, telemetry: Telemetry): Services => telemetry[TELEMETRY](services)
+
+const extended = new WeakMap<Services, WeakMap<object, Services>>()
 
 const extend = <O extends object>(
-  context: Context.Context<never>,
+  services: Services,
   observer: O | undefined,
-  servicesOf: (observer: O) => Context.Context<never>
-): Context.Context<never> => {
-  if (observer === undefined) return context
-  const byObserver = getOrCreate(contexts, context, () => new WeakMap<object, Context.Context<never>>())
-  return getOrCreate(byObserver, observer, () => Context.merge(context, servicesOf(observer)))
+  add: (services: Services, observer: O) => Services
+): Services => {
+  if (observer === undefined) return services
+  const byObserver = getOrCreate(extended, services, () => new WeakMap<object, Services>())
+  return getOrCreate(byObserver, observer, () => add(services, observer))
 }
 
-const reportingTo = (telemetry: Telemetry) => telemetry[TELEMETRY]
-
 /** The services of a host. Equal options must give the same Context, as meters are kept by it. */
-export const contextOf = (base: Context.Context<never>, { logger, telemetry }: Observers): Context.Context<never> =>
-  extend(extend(base, telemetry, reportingTo), logger, loggingTo)
+export const contextOf = (base: Services, { logger, telemetry }: Observers): Services =>
+  extend(extend(base, telemetry, withTelemetry), logger, withLogger)
