@@ -1,4 +1,5 @@
 // What tests share that play requests on both faces.
+import { Effect, Scope } from "effect"
 import * as EffectApi from "effect-batchloader"
 import * as PromiseApi from "effect-batchloader/promise"
 import { AsyncLocalStorage } from "node:async_hooks"
@@ -46,3 +47,14 @@ export const collect = async (source: AsyncIterable<unknown>) => {
   for await (const item of source) items.push(item)
   return items
 }
+
+/** Builds a service of the Effect API in a scope that stays open. */
+export const build = (make, scope = Scope.makeUnsafe()) => Effect.runSync(Scope.provide(make, scope))
+
+/** Starts a caller whose handler throws on the stack that answers it. */
+export const thrower = (effect) =>
+  Effect.runCallback(effect, {
+    onExit: () => {
+      throw new Error("a caller's bug")
+    }
+  })

@@ -35,6 +35,8 @@ class Timer {
 
 export class VirtualTime {
   now = 0
+  /** How often all has come to rest. */
+  settles = 0
   /** Soonest first. */
   readonly timers: Array<Timer> = []
   private readonly originals: Array<[object, string, unknown]> = []
@@ -68,7 +70,7 @@ export class VirtualTime {
   async settle(): Promise<void> {
     for (let turns = 0; turns < MOST_TURNS; turns++) {
       await nextTurn()
-      if (!process.getActiveResourcesInfo().includes("Immediate")) return
+      if (!process.getActiveResourcesInfo().includes("Immediate")) return void this.settles++
     }
     throw new Error("the event loop never goes idle")
   }
@@ -94,7 +96,9 @@ export class VirtualTime {
   private async fireNext(): Promise<void> {
     const { at, resource, task } = this.timers.shift()!
     this.now = at
-    resource.runInAsyncScope(task)
+    // What it throws is then an uncaught error, as from a real timer.
+    process.nextTick(() => resource.runInAsyncScope(task))
+    await new Promise((resolve) => process.nextTick(resolve))
     await new Promise((resolve) => process.nextTick(resolve))
     if (this.timers[0]?.at !== at) await this.settle()
   }
