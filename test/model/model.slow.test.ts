@@ -1,3 +1,3 @@
 import { playSchedules } from "./suite.ts"
 
-playSchedules(4000, 20)
+playSchedules("model", 4000, 20)

@@ -1,3 +1,3 @@
 import { playSchedules } from "./suite.ts"
 
-playSchedules(300, 1)
+playSchedules("model", 300, 1)

@@ -1,5 +1,4 @@
 /** Plays a schedule against the library, and tells which guarantees it broke. */
-import { inspect } from "node:util"
 import { Effect, Exit, Scope } from "effect"
 import { Limiter } from "effect-batchloader"
 import { BatcherModel } from "./batcherModel.ts"
@@ -142,45 +141,4 @@ export const play = (schedule: Schedule): World => {
     game.world.require(1, false, `the library threw: ${error.stack}`)
   }
   return game.world
-}
-
-/** Every schedule that lacks one step, one plan, one reaction or one option of `value`. */
-function* simpler(value, isOptional = false) {
-  if (typeof value !== "object") return
-  for (const [field, inner] of Object.entries(value)) {
-    const withInner = (other) => Object.assign(Array.isArray(value) ? [...value] : { ...value }, { [field]: other })
-    if (inner === undefined || field === "window") continue
-    if (Array.isArray(value)) yield value.toSpliced(Number(field), 1)
-    else if (field.startsWith("back") || (isOptional && !/^(kind|isBatcher|services|limits|store)$/.test(field))) {
-      yield withInner(undefined)
-    }
-    if (/^(inputs|rate|retry)$/.test(field)) continue
-    for (const other of simpler(inner, isOptional || field === "setup")) yield withInner(other)
-  }
-}
-
-/** Takes away all that the first violation does not need. */
-const shrink = (schedule: Schedule, { guarantee }): Schedule => {
-  let smallest = schedule
-  for (let skip = 0, tries = 0; tries < 1500; tries++) {
-    const candidates = simpler(smallest)
-    for (let skipped = 0; skipped < skip; skipped++) candidates.next()
-    const { value: candidate } = candidates.next()
-    if (candidate === undefined) break
-    if (play(candidate).violations[0]?.guarantee === guarantee) smallest = candidate
-    else skip++
-  }
-  return smallest
-}
-
-/** The seed, the shortest schedule found that breaks the same guarantee, and what happens in it. */
-export const explain = (schedule: Schedule, violation): string => {
-  const smallest = shrink(schedule, violation)
-  const withoutBlanks = JSON.parse(JSON.stringify(smallest, (_, value) => (value === Infinity ? "Infinity" : value)))
-  return [
-    `Seed ${schedule.seed} breaks guarantee ${violation.guarantee}: ${violation.message}`,
-    `Repeat it with: MODEL_SEED=${schedule.seed} npx vitest run test/model/model.test.ts`,
-    inspect(withoutBlanks, { depth: null, breakLength: 160, compact: 6 }),
-    ...play(smallest).trace.slice(0, 200)
-  ].join("\n")
 }

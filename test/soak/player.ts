@@ -1,12 +1,12 @@
 /** A process that plays random schedules until it has made its share of operations. */
 import { setImmediate } from "node:timers/promises"
-import { play } from "../model/play.ts"
-import { scheduleOf } from "../model/schedule.ts"
+import { KINDS } from "../model/kinds.ts"
 import { liveBytes } from "./heap.ts"
 
-const { firstSeed, share, stride } = JSON.parse(process.argv[2])
+const { firstSeed, kind, share, stride } = JSON.parse(process.argv[2])
+const { play, scheduleOf } = KINDS[kind]
 const GROUP = 100
-const FAULT = /^(run fault|hook fault|store \w+|interrupt)$/
+const FAULT = /^(run fault|hook fault|store \w+|interrupt|leave|throwing caller)$/
 
 let seed = firstSeed
 let made = 0
@@ -15,7 +15,7 @@ const playUpTo = async (operations: number) => {
   while (made < operations) {
     const report = { operations: 0, faults: 0, schedules: GROUP, violations: [], nextSeed: seed + GROUP * stride }
     for (; seed < report.nextSeed; seed += stride) {
-      const { seen, violations } = play(scheduleOf(seed))
+      const { seen, violations } = await play(scheduleOf(seed))
       report.operations += seen.operations
       for (const [what, count] of Object.entries(seen)) if (FAULT.test(what)) report.faults += count
       if (violations.length > 0) report.violations.push({ ...violations[0], seed })

@@ -1,0 +1,3 @@
+import { playSchedules } from "./suite.ts"
+
+playSchedules("requests", 4000, 20)

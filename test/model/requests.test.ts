@@ -1,0 +1,3 @@
+import { playSchedules } from "./suite.ts"
+
+playSchedules("requests", 200, 1)

@@ -1,0 +1,117 @@
+import { currentContext, RUDE, type Server } from "./server.ts"
+
+/**
+ * Guarantee 7, for the calls that share one set of limits. A call may begin a moment after it got its turn, so a limit
+ * that was just tightened is held against it only once all has settled.
+ */
+export class Limits {
+  readonly timeout: number
+  readonly maxWait: number
+  /** The heaviest item that could ever start. */
+  readonly maxWeight: number
+  readonly rates
+  isClosed = false
+  private readonly calls = []
+  /** Each concurrency that was set, with the mark at which it was replaced. */
+  private readonly settings
+  private readonly pauses = []
+
+  constructor(
+    private readonly server: Server,
+    private readonly setup
+  ) {
+    this.timeout = setup.timeout ?? 60_000
+    this.maxWait = setup.maxWait ?? 60_000
+    this.rates = [setup.rate ?? []].flat()
+    this.maxWeight = Math.min(...this.rates.filter(({ unit }) => unit === "weight").map(({ limit }) => limit))
+    this.settings = [{ concurrency: setup.adaptive?.max ?? setup.concurrency ?? (setup.gap ? 1 : Infinity) }]
+  }
+
+  /** `setConcurrency` with a number ends it. */
+  get isAdaptive(): boolean {
+    return this.setup.adaptive !== undefined && this.settings.length === 1
+  }
+
+  get isStopped(): boolean {
+    return this.settings.at(-1).concurrency === 0
+  }
+
+  get hasRetryAfter(): boolean {
+    return this.setup.retryAfter === true
+  }
+
+  options(face) {
+    const { adaptive, retryAfter, ...plain } = this.setup
+    return {
+      ...plain,
+      ...(adaptive && { concurrency: face.adaptive(adaptive) }),
+      ...(retryAfter && { retryAfter: (error) => this.retryAfter(error) })
+    }
+  }
+
+  setConcurrency(concurrency: number): void {
+    this.settings.at(-1).replaced = this.server.mark()
+    this.settings.push({ concurrency })
+    if (concurrency === 0) this.server.note("concurrency 0")
+  }
+
+  checkAdapted({ concurrency }, who: string): void {
+    if (!this.isAdaptive) return
+    const { max, min } = this.setup.adaptive
+    this.server.require(7, concurrency >= min && concurrency <= max, "an adaptive limit left its bounds", who)
+  }
+
+  isOverdue({ at }): boolean {
+    return this.server.now >= at + this.timeout
+  }
+
+  /** Whether it has its turn for certain. */
+  holdsTurn(call): boolean {
+    return !call.isOver && !call.signal.aborted && !this.isOverdue(call) && call.isWanted()
+  }
+
+  /** `call` has `name`, `at`, `items`, `weight`, `signal` and `isWanted()`. */
+  start(call): void {
+    const { calls, server } = this
+    const inForce = this.settings.filter(({ replaced }) => replaced === undefined || !server.hasSettledSince(replaced))
+    const concurrency = Math.max(...inForce.map((setting) => setting.concurrency))
+    const running = calls.filter((other) => this.holdsTurn(other)).length
+    server.require(7, running < concurrency, "the concurrency was exceeded", call.name)
+    if (this.isAdaptive) server.note("adaptive")
+    calls.push(call)
+    for (const { limit, per, unit = "calls" } of this.rates) {
+      const used = calls.reduce((sum, other) => sum + (other.at > server.now - per ? (other[unit] ?? 1) : 0), 0)
+      server.require(7, used <= limit, `a rate of ${unit} was exceeded`, call.name)
+      if (used === limit) server.note(`full rate of ${unit}`)
+    }
+    for (const { since, millis, reason, after } of this.pauses) {
+      const isPaused = server.now < since.at + millis && server.hasSettledSince(since) && !after.signal.aborted
+      server.require(7, !isPaused, `a call started within ${reason}`, `${call.name}, after ${after.name}`)
+    }
+  }
+
+  /** `error` is what it fails with as a whole, if it does. */
+  end(call, error?): void {
+    const pause = (reason, millis) => this.pauses.push({ since: this.server.mark(), millis, reason, after: call })
+    if (this.holdsTurn(call)) {
+      if (this.setup.gap) pause("the gap", this.setup.gap)
+      if (this.hasRetryAfter && error?.pause > 0) {
+        pause("the pause of retryAfter", error.pause)
+        this.server.note("retryAfter", error.pause)
+      }
+    }
+    call.isOver = true
+  }
+
+  private retryAfter(error) {
+    const context = currentContext()
+    this.server.require(
+      10,
+      error?.isOwn?.(context) ?? true,
+      "a predicate saw another request's context",
+      `retryAfter in ${context?.name}`
+    )
+    if (error?.pause === "throws") throw RUDE
+    return error?.pause === "NaN" ? NaN : error?.pause
+  }
+}
