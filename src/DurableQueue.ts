@@ -12,6 +12,7 @@ import { waitFor } from "./internal/runtime/waiter.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { QueueCore } from "./internal/queue/core.ts"
 import { memoryStore } from "./internal/queue/memory.ts"
+import type { Given } from "./internal/support/inference.ts"
 import type { Window } from "./Window.ts"
 
 /** One named queue in a store. Any number of processes may offer to it and consume it. */
@@ -26,7 +27,7 @@ export interface DurableQueue<A> {
    */
   readonly consume: <E = never, R = never, R1 = never, R2 = never>(
     options: ConsumeOptions<A, E, R, R1, R2>
-  ) => Effect.Effect<void, BatchError, R | R1 | R2>
+  ) => Effect.Effect<void, BatchError, R | Given<R1 | R2>>
   /** Leases one batch, which may be empty, for you to settle. */
   readonly take: (options?: TakeOptions) => Effect.Effect<Taken<A>, QueueError | BatchError>
   /** The counts in the store at this moment. */

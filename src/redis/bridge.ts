@@ -24,6 +24,7 @@ export interface Server {
   /** Goes before every channel: the client's own prefix, which no client adds to a channel. */
   readonly channelPrefix: string
   readonly isCluster: boolean
+  readonly usesSentinel?: boolean | undefined
 }
 
 /** One socket to one server. It never reconnects and follows no redirection. */
@@ -102,7 +103,8 @@ const serverWith = (redis: Server["redis"], driver: Driver): Server => ({
   pin: (key) => pin(driver, key),
   keyPrefix: driver.addsPrefix ? "" : driver.keyPrefix,
   channelPrefix: driver.keyPrefix,
-  isCluster: driver.wholeCluster !== undefined
+  isCluster: driver.wholeCluster !== undefined,
+  usesSentinel: driver.usesSentinel
 })
 
 const bridged = new WeakMap<Server["redis"], Server>()

@@ -76,6 +76,29 @@ describe.runIf(hasRedis())("a queue on Redis", () => {
     expect([await taken.acknowledge(), (await queue.take()).items]).toEqual([false, [3]])
   })
 
+  it("makes the group of a stream that has none", async () => {
+    await admin.xadd(`${KEYS}:items`, "*", "v1", "1")
+    const [queue, seen] = [open(), []]
+    await queue.offer(2)
+    queue.consume({ run: (items) => seen.push(...items) })
+    await reaches(queue, {})
+    expect(seen).toEqual([1, 2])
+  })
+
+  it("keeps dead letters and delays, and delivers the rest once, when its group was deleted under it", async () => {
+    const [queue] = [open({ maxSize: 1 }), consoleLines()]
+    await queue.offerAll(range(5))
+    const leased = await queue.take()
+    await (await queue.take({ maxAttempts: 1 })).fail("no")
+    await (await queue.take({ backoff: { delay: "1 hour", maxDelay: "1 hour" } })).fail("no")
+    await queue.take()
+    await admin.xgroup("DESTROY", `${KEYS}:items`, "consumers")
+    const seen = []
+    queue.consume({ run: (items) => seen.push(...items) })
+    await reaches(queue, { dead: 1, delayed: 1 })
+    expect([seen, await leased.acknowledge()]).toEqual([[0, 3, 4], false])
+  })
+
   it("gives the same items to a claim that its client sends twice", async () => {
     await open().offerAll(range(3))
     const stored = redisQueueStore(ioRedis(server)).queue("jobs")

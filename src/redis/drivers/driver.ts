@@ -20,6 +20,7 @@ export interface Driver {
   readonly locate: (key?: string) => Promise<MakeLine>
   /** On a cluster, a line that reaches every node. */
   readonly wholeCluster?: MakeLine | undefined
+  readonly usesSentinel?: boolean | undefined
   readonly keyPrefix: string
   /** Whether `send` puts `keyPrefix` before keys by itself. */
   readonly addsPrefix: boolean

@@ -77,8 +77,9 @@ export const ioRedisDriver = (client: Client): Driver => {
   const { options } = client
   const keyPrefix = options.keyPrefix?.toString() ?? ""
   if (!isCluster(client)) {
-    const warning = options.sentinels && !options.failoverDetector ? NO_DETECTOR : undefined
-    return { send: sendOn(client), keyPrefix, addsPrefix: true, locate: async () => lineTo(client), warning }
+    const usesSentinel = Boolean(options.sentinels)
+    const warning = usesSentinel && !options.failoverDetector ? NO_DETECTOR : undefined
+    return { send: sendOn(client), keyPrefix, addsPrefix: true, locate: async () => lineTo(client), usesSentinel, warning }
   }
   const send = options.enableAutoPipelining === true ? sendAlone(client) : sendOn(client)
   const redisOptions = { ...options.redisOptions, ...PATIENT }

@@ -146,6 +146,7 @@ const lineWhileMaster =
 
 export const nodeSentinelDriver = (sentinel: Sentinel): Driver => ({
   send: (command, args) => sentinel.sendCommand(false, [command, ...args], PLAIN_REPLIES),
+  usesSentinel: true,
   keyPrefix: sentinel._keyPrefix?.toString() ?? "",
   addsPrefix: false,
   locate: () => sentinel._execute(false, async (master) => lineWhileMaster(master))

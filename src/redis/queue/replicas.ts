@@ -15,8 +15,10 @@ const KEEP_IDLE = 30_000
  */
 export class ReplicatedWrites {
   private shared: RcRef.RcRef<Pinned, Redis.RedisError> | undefined = undefined
+  private hasWarned = false
 
   constructor(
+    private readonly label: string,
     private readonly server: Server,
     private readonly key: string,
     private readonly replicas: number
@@ -51,9 +53,24 @@ export class ReplicatedWrites {
     return Effect.suspend(() => (this.shared === undefined ? Effect.void : RcRef.invalidate(this.shared)))
   }
 
+  /** In a planned failover the other replicas follow the old master a little longer, and acknowledge what will be lost. */
+  private checkCount(connection: Redis.Connection): Effect.Effect<void> {
+    if (this.server.usesSentinel !== true || this.hasWarned) return Effect.void
+    const check = Effect.flatMap(connection.send<string>("INFO", "replication"), (info) => {
+      const count = Number(/connected_slaves:(\d+)/.exec(info)?.[1])
+      if (!(count > this.replicas)) return Effect.void
+      this.hasWarned = true
+      return Effect.logWarning(
+        `${this.label}: the master has ${count} replicas, and offers wait for ${this.replicas}. In a planned failover, ` +
+          `Sentinel may promote one that lacks them; with replicas: ${count} none is lost`
+      )
+    })
+    return Effect.ignore(check)
+  }
+
   private connection(): Effect.Effect<Pinned, Redis.RedisError, Scope.Scope> {
     return Effect.gen({ self: this }, function* () {
-      const acquire = Effect.tap(this.server.pin(this.key), (pinned) => pinned.onClientsDatabase)
+      const acquire = Effect.tap(this.server.pin(this.key), (pinned) => Effect.andThen(pinned.onClientsDatabase, this.checkCount(pinned)))
       // The scope need not end: all that it would release, `disconnect` does.
       this.shared ??= yield* Scope.provide(RcRef.make({ acquire, idleTimeToLive: KEEP_IDLE }), Scope.makeUnsafe())
       const kept = yield* RcRef.get(this.shared)

@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import type * as Redis from "effect/persistence/Redis"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { backoff } from "../../internal/support/backoff.ts"
+import { labelOf } from "../../internal/support/errors.ts"
 import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/support/options.ts"
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
 import { queueRules } from "../../internal/queue/rules.ts"
@@ -125,7 +126,7 @@ export const makeStore = (label: string, server: Server, options: RedisQueueOpti
     const read = <A>(script: Script, input: object) => persist(timeout, () => send<A>(server.redis, script, input))
     const run = <A>(script: Script, input: object) => Effect.map(read<A>(script, input), ({ answer }) => answer)
 
-    const replicated = options.replicas ? new ReplicatedWrites(server, keyOf("items"), options.replicas) : undefined
+    const replicated = options.replicas ? new ReplicatedWrites(labelOf("Queue", name), server, keyOf("items"), options.replicas) : undefined
     const add = (input: object) =>
       replicated === undefined
         ? read<Added>(scripts.add, input)
