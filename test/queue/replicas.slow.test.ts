@@ -13,7 +13,8 @@ import { KEYS, openQueue, ownServer, reaches } from "./support.ts"
 
 const ITEMS = `${KEYS}:items`
 const packages = Object.entries(PACKAGES)
-const waiting = async (admin) => (await admin.client("LIST")).split("\n").filter((line) => / flags=b .*cmd=wait/.test(line))
+const waiting = async (admin) =>
+  (await admin.client("LIST")).split("\n").filter((line) => / flags=b .*cmd=wait/.test(line))
 
 describe.runIf(hasRedis())("with replicas: 1", () => {
   let admin, master, replica
@@ -51,7 +52,10 @@ describe.runIf(hasRedis())("with replicas: 1", () => {
     const queue = openQueue(await runtime.runPromise(Effect.service(DurableQueue.QueueStore)))
     await freezeReplica()
     const { error } = await outcome(queue.offer(1))
-    expect([error.reason._tag, error.cause?.message]).toEqual(["StoreFailed", expect.stringContaining("0 of 1 replicas")])
+    expect([error.reason._tag, error.cause?.message]).toEqual([
+      "StoreFailed",
+      expect.stringContaining("0 of 1 replicas")
+    ])
     replica.thaw()
     await queue.offer(2)
   })
@@ -107,7 +111,7 @@ describe.runIf(hasRedis())("under load, with `replicas`, no acknowledged offer i
 
   it.each([
     ["a planned failover", 1, ({ failover }) => failover()],
-["a planned failover", 2, ({ failover }) => failover()],
+    ["a planned failover", 2, ({ failover }) => failover()],
     ["a killed master", 1, ({ master }) => master.kill()],
     ["a frozen master", 1, ({ master }) => master.freeze()]
   ])("in %s, with %i", { timeout: 120_000 }, async (event, replicas, strike) => {
@@ -118,7 +122,10 @@ describe.runIf(hasRedis())("under load, with `replicas`, no acknowledged offer i
     const produce = async (name, queue, lane) => {
       for (let serial = 0; !isOver; serial++) {
         const item = `${name} ${lane} ${serial}`
-        await queue.offer(item).then(() => acknowledged.get(name).push(item), () => {})
+        await queue.offer(item).then(
+          () => acknowledged.get(name).push(item),
+          () => {}
+        )
         await new Promise((resolve) => setTimeout(resolve, 5))
       }
     }
@@ -193,7 +200,8 @@ describe.runIf(hasRedis())("a queue on a cluster", () => {
     const finish = async () => {
       const keys = await source.cluster("GETKEYSINSLOT", slot, 100)
       await source.call("MIGRATE", "127.0.0.1", cluster.servers[to].port, "", 0, 20_000, "KEYS", ...keys)
-      for (const admin of new Set([target, source, ...cluster.admins])) await admin.cluster("SETSLOT", slot, "NODE", targetId)
+      for (const admin of new Set([target, source, ...cluster.admins]))
+        await admin.cluster("SETSLOT", slot, "NODE", targetId)
     }
     return { finish, refusals }
   }

@@ -26,7 +26,8 @@ it("an item of over 64 MB is refused at once, with all of its offer", async () =
 describe.runIf(hasRedis())("on Redis", { timeout: 120_000 }, () => {
   let admin, server
   withEmptyRedis((started) => ({ admin, server } = started))
-  const open = (client = ioRedis(server)) => openQueue(redisQueueStore(client, { timeout: "1 minute" }), { codec: text })
+  const open = (client = ioRedis(server)) =>
+    openQueue(redisQueueStore(client, { timeout: "1 minute" }), { codec: text })
   const bytesSentFor = async (work) => {
     await admin.config("RESETSTAT")
     await work()
@@ -34,7 +35,7 @@ describe.runIf(hasRedis())("on Redis", { timeout: 120_000 }, () => {
   }
   const drained = async (queue, options = {}) => {
     const batches = []
-    queue.consume({ run: (items) => batches.push(items.map((item) => Number.parseInt(item))), ...options })
+    queue.consume({ run: (items) => batches.push(items.map((item) => Number.parseInt(item, 10))), ...options })
     await expect.poll(queue.stats, { timeout: 100_000 }).toMatchObject({ waiting: 0, leased: 0, dead: 0 })
     return batches
   }
@@ -52,7 +53,8 @@ describe.runIf(hasRedis())("on Redis", { timeout: 120_000 }, () => {
   it("such a backlog is delivered after a consumer with no bound leased all of it and died", async () => {
     const [queue] = [open(), consoleLines()]
     await backlog(queue)
-    const claim = "for _ = 1, 110 do redis.call('XREADGROUP', 'GROUP', 'consumers', 'dead', 'COUNT', 1, 'STREAMS', KEYS[1], '>') end"
+    const claim =
+      "for _ = 1, 110 do redis.call('XREADGROUP', 'GROUP', 'consumers', 'dead', 'COUNT', 1, 'STREAMS', KEYS[1], '>') end"
     await admin.eval(claim, 1, `${KEYS}:items`)
     await admin.zadd(`${KEYS}:leases`, 0, "dead")
     expect((await drained(queue)).flat()).toEqual(range(110))
@@ -80,7 +82,9 @@ describe.runIf(hasRedis())("on Redis", { timeout: 120_000 }, () => {
 
   it("a page of dead letters ends at 16 MB, or at its maxBytes", async () => {
     const queue = await withDeadLetters()
-    const pages = [{ limit: 1000 }, { limit: 1000, offset: 800 }, { maxBytes: 50_000 }].map((page) => queue.deadLetters(page))
+    const pages = [{ limit: 1000 }, { limit: 1000, offset: 800 }, { maxBytes: 50_000 }].map((page) =>
+      queue.deadLetters(page)
+    )
     expect((await Promise.all(pages)).map(({ length }) => length)).toEqual([800, 200, 2])
   })
 
@@ -95,7 +99,9 @@ describe.runIf(hasRedis())("on Redis", { timeout: 120_000 }, () => {
     const reader = member(client, { local }, { codec: text })
     if (local) await tierStarted(reader)
     const values = range(50).map((key) => (key < 40 ? `${key}` : `${key}`.padEnd(5 * MB, "x")))
-    await Effect.runPromise(writer.store.namespace("users", text).write(values.map((value, key) => ({ key: `#${key}`, value }))))
+    await Effect.runPromise(
+      writer.store.namespace("users", text).write(values.map((value, key) => ({ key: `#${key}`, value })))
+    )
     const call = vi.spyOn(client, "call")
     const loaded = await reader.loadMany([...range(50), "absent"])
     expect([loaded.findIndex((value, key) => value !== values[key]), reader.db.calls.at(-1)]).toEqual([50, ["absent"]])

@@ -79,7 +79,14 @@ export const ioRedisDriver = (client: Client): Driver => {
   if (!isCluster(client)) {
     const usesSentinel = Boolean(options.sentinels)
     const warning = usesSentinel && !options.failoverDetector ? NO_DETECTOR : undefined
-    return { send: sendOn(client), keyPrefix, addsPrefix: true, locate: async () => lineTo(client), usesSentinel, warning }
+    return {
+      send: sendOn(client),
+      keyPrefix,
+      addsPrefix: true,
+      locate: async () => lineTo(client),
+      usesSentinel,
+      warning
+    }
   }
   const send = options.enableAutoPipelining === true ? sendAlone(client) : sendOn(client)
   const redisOptions = { ...options.redisOptions, ...PATIENT }

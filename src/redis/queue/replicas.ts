@@ -70,7 +70,9 @@ export class ReplicatedWrites {
 
   private connection(): Effect.Effect<Pinned, Redis.RedisError, Scope.Scope> {
     return Effect.gen({ self: this }, function* () {
-      const acquire = Effect.tap(this.server.pin(this.key), (pinned) => Effect.andThen(pinned.onClientsDatabase, this.checkCount(pinned)))
+      const acquire = Effect.tap(this.server.pin(this.key), (pinned) =>
+        Effect.andThen(pinned.onClientsDatabase, this.checkCount(pinned))
+      )
       // The scope need not end: all that it would release, `disconnect` does.
       this.shared ??= yield* Scope.provide(RcRef.make({ acquire, idleTimeToLive: KEEP_IDLE }), Scope.makeUnsafe())
       const kept = yield* RcRef.get(this.shared)

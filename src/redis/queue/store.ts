@@ -126,7 +126,9 @@ export const makeStore = (label: string, server: Server, options: RedisQueueOpti
     const read = <A>(script: Script, input: object) => persist(timeout, () => send<A>(server.redis, script, input))
     const run = <A>(script: Script, input: object) => Effect.map(read<A>(script, input), ({ answer }) => answer)
 
-    const replicated = options.replicas ? new ReplicatedWrites(labelOf("Queue", name), server, keyOf("items"), options.replicas) : undefined
+    const replicated = options.replicas
+      ? new ReplicatedWrites(labelOf("Queue", name), server, keyOf("items"), options.replicas)
+      : undefined
     const add = (input: object) =>
       replicated === undefined
         ? read<Added>(scripts.add, input)
