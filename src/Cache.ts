@@ -76,12 +76,12 @@ export interface Lease {
 
 /**
  * Synchronous access to a namespace. A key that is a number comes as that number, and not as its text. Times are
- * milliseconds since 1970, and `get` may give an expired entry. `now` is the writer's time, by which a store may
+ * milliseconds since 1970, and `get` may give an expired entry. `now` tells the writer's time, by which a store may
  * free what has expired.
  */
 export interface Immediate<V> {
   get(key: string | number): Entry<V> | undefined
-  set(key: string | number, value: V, freshUntil: number, expiresAt: number, now?: number): void
+  set(key: string | number, value: V, freshUntil: number, expiresAt: number, now?: () => number): void
   delete(key: string | number): void
   clear(): void
 }

@@ -25,9 +25,9 @@ export interface DurableQueue<A> {
    * Handles batches until it is interrupted or the queue closes, and then lets running batches finish. It outlasts
    * every failure of `run` and of the store, and fails only on a queue that is closed already.
    */
-  readonly consume: <E = never, R = never, R1 = never, R2 = never>(
-    options: ConsumeOptions<A, E, R, R1, R2>
-  ) => Effect.Effect<void, BatchError, R | Given<R1 | R2>>
+  readonly consume: <E = never, R = never, R1 = never, R2 = never, R3 = never>(
+    options: ConsumeOptions<A, E, R, R1, R2, R3>
+  ) => Effect.Effect<void, BatchError, R | Given<R1 | R2 | R3>>
   /** Leases one batch, which may be empty, for you to settle. */
   readonly take: (options?: TakeOptions) => Effect.Effect<Taken<A>, QueueError | BatchError>
   /** The counts in the store at this moment. */
@@ -91,13 +91,26 @@ export interface ConsumerTuning<E, RWindow = never> extends LeaseOptions {
   readonly isolate?: boolean | ((error: E | BatchError) => boolean) | undefined
 }
 
+/** Any value. Unlike `unknown`, it leaves the rest of a union to be inferred from. */
+type Anything = NonNullable<unknown> | null | undefined
+
 /** The options of `consume`. */
-export interface ConsumeOptions<A, E = never, R = never, RWindow = never, RError = never> extends ConsumerTuning<
-  NoInfer<E>,
-  RWindow
-> {
-  /** Handles a batch. To fail some items alone, give an array with a slot for each, and `Batcher.fail` in theirs. */
-  readonly run: (items: Array<A>, batch: Batch) => Effect.Effect<unknown, E, R>
+export interface ConsumeOptions<
+  A,
+  E = never,
+  R = never,
+  RWindow = never,
+  RError = never,
+  RLater = never
+> extends ConsumerTuning<NoInfer<E>, RWindow> {
+  /**
+   * Handles a batch. To fail some items alone, give an array with a slot for each, and `Batcher.fail` in theirs. A slot
+   * may be a `Batcher.later`, which is awaited.
+   */
+  readonly run: (
+    items: Array<A>,
+    batch: Batch
+  ) => Effect.Effect<ReadonlyArray<Batcher.Later<unknown, unknown, RLater> | Anything> | Anything, E, R>
   /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
   readonly onError?:
     | ((
@@ -306,13 +319,13 @@ export const make = Effect.fnUntraced(function* <A>(
   return {
     offer: (item) => waitFor((caller) => core.offers.one(item, caller)),
     offerAll: (items) => waitFor((caller) => core.offers.all(items, caller)),
-    consume: <E, R, R1, R2>(consuming: ConsumeOptions<A, E, R, R1, R2>) =>
-      Effect.flatMap(currentHost<R | R1 | R2>(), (host) =>
+    consume: <E, R, R1, R2, R3>(consuming: ConsumeOptions<A, E, R, R1, R2, R3>) =>
+      Effect.flatMap(currentHost<R | R1 | R2 | R3>(), (host) =>
         Effect.acquireUseRelease(
           Effect.suspend(() =>
             core.consume<E>(host, consuming, {
               // The host has `R`, as `consume` requires it.
-              run: (items, batch) => consuming.run(items, batch) as Effect.Effect<unknown, E>,
+              run: (items, batch) => Effect.suspend(() => consuming.run(items, batch)) as Effect.Effect<unknown, E>,
               onError: consuming?.onError
             })
           ),

@@ -1,12 +1,17 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import type * as DurableQueue from "../DurableQueue.ts"
 import { QueueCore } from "../internal/queue/core.ts"
 import { memoryStore } from "../internal/queue/memory.ts"
 import type { Handlers } from "../internal/queue/runner.ts"
-import { Abortable, attempt, method, runPromise } from "./bridge.ts"
-import { promiseHost } from "./host.ts"
+import { chain } from "../internal/runtime/work.ts"
+import { labelOf } from "../internal/support/errors.ts"
+import { check, table } from "../internal/support/options.ts"
+import { Abortable, attempt, awaiting, method, runPromise } from "./bridge.ts"
+import { hostFor } from "./host.ts"
+import { observerRules } from "./observers.ts"
 import { closeable } from "./closeable.ts"
 import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
 import type { Closeable } from "./types.ts"
@@ -24,16 +29,16 @@ class BatchContext extends Abortable implements QueueBatch {
   }
 }
 
-const withFailedSlots = (result: unknown) => (Array.isArray(result) ? result.map(toSlot) : result)
+const withSlots = (result: unknown) => Exit.succeed(Array.isArray(result) ? result.map(toSlot) : result)
 
 const handlersOf = <A>(options: ConsumeOptions<A>): Handlers<A, unknown> => {
   const onError = options?.onError
   return {
     run: (items, { deliveries, trigger }, running) => {
       const context = new BatchContext(deliveries, trigger)
-      return Effect.map(
-        attempt(() => options.run(items, context), context, running),
-        withFailedSlots
+      return chain(
+        awaiting(() => options.run(items, context), context, running),
+        withSlots
       )
     },
     onError: onError && ((cause, items, deliveries) => attempt(() => onError(Cause.squash(cause), items, deliveries)))
@@ -49,28 +54,33 @@ const takenFace = <A>({ acknowledge, deliveries, fail, items, release, renew }: 
   renew: () => runPromise(renew)
 })
 
-/** Leaves out the one option that only this face has. What is no object passes through, for the core to refuse. */
-const without = <O>(name: string, options: O): O =>
+/** Leaves out the options that only this face has. What is no object passes through, for the core to refuse. */
+const without = <O>(names: Array<string>, options: O): O =>
   // The core's types allow the rest.
   Predicate.isObject(options)
-    ? (Object.fromEntries(Object.entries(options).filter(([key]) => key !== name)) as O)
+    ? (Object.fromEntries(Object.entries(options).filter(([key]) => !names.includes(key))) as O)
     : options
 
 /** Opens a durable queue. Closing it sends the offers under way and stops its consumers; the store's client stays open. */
 export const createQueue = <A>(options: QueueOptions<A>): Queue<A> & Closeable => {
-  const core = new QueueCore<A>(promiseHost, without("store", options), options?.store)
+  check(labelOf("Queue", options?.name), table(observerRules), {
+    logger: options?.logger,
+    telemetry: options?.telemetry
+  })
+  const host = hostFor(options)
+  const core = new QueueCore<A>(host, without(["store", "logger", "telemetry"], options), options?.store)
   return closeable<Queue<A>>(
     {
       offer: method((waiter, item) => core.offers.one(item, waiter)),
       offerAll: method((waiter, items) => core.offers.all(items, waiter)),
       consume: (consuming) => {
-        const started = core.consume(promiseHost, consuming, handlersOf(consuming))
+        const started = core.consume(host, consuming, handlersOf(consuming))
         if (started._tag === "Failure") throw Cause.squash(started.cause)
         return closeable({}, () => started.value.stop())
       },
-      take: (call) => runPromise(Effect.map(core.take(without("signal", call)), takenFace), call),
+      take: (call) => runPromise(Effect.map(core.take(without(["signal"], call)), takenFace), call),
       stats: (call) => runPromise(core.stats(), call),
-      deadLetters: (call) => runPromise(core.deadLetters(without("signal", call)), call),
+      deadLetters: (call) => runPromise(core.deadLetters(without(["signal"], call)), call),
       redrive: (ids, call) => runPromise(core.clearDead("redrive", ids), call),
       discard: (ids, call) => runPromise(core.clearDead("discard", ids), call)
     },

@@ -1,19 +1,24 @@
 /** The types of the Promise adapter's durable queue. */
 import type * as DurableQueue from "../DurableQueue.ts"
+import type { Observers } from "./observers.ts"
 import type { CallOptions, Closeable, RunContext } from "./types.ts"
 
 /** The options of `createQueue`. */
-export type QueueOptions<A> = DurableQueue.Options<A> & {
-  /** `redisQueueStore(client)`, `memoryQueueStore()` or a store of your own. */
-  readonly store: DurableQueue.Store
-}
+export type QueueOptions<A> = DurableQueue.Options<A> &
+  Observers & {
+    /** `redisQueueStore(client)`, `memoryQueueStore()` or a store of your own. */
+    readonly store: DurableQueue.Store
+  }
 
 /** What a consumer's `run` is told of its batch. Its signal also aborts when the lease is lost. */
 export interface QueueBatch extends DurableQueue.Batch, RunContext {}
 
 /** The options of `consume`. */
 export interface ConsumeOptions<A> extends DurableQueue.ConsumerTuning<unknown> {
-  /** Handles a batch. To fail some items alone, give an array with a slot for each, and an `Error` in theirs. */
+  /**
+   * Handles a batch. To fail some items alone, give an array with a slot for each, and an `Error` in theirs. A slot may be
+   * a promise, which is awaited.
+   */
   readonly run: (items: Array<A>, batch: QueueBatch) => unknown
   /** Is told of each delivery that failed, whether or not it was the last. By default the failure is logged. */
   readonly onError?:

@@ -15,9 +15,12 @@ const writes = (keys, terms) => keys.map((key) => ({ key: `#${key}`, value: key,
 it.effect("later writes free a memory store's expired entries, under any name", () =>
   Effect.gen(function* () {
     const { held, store } = unlimited()
-    yield* store.namespace("old").write(writes(range(50_000), { ttl: 1000 }))
+    const loaderOf = (name, cache) =>
+      Effect.provideService(Loader.make({ name, run: Effect.succeed, cache }), Cache.Cache, store)
+    yield* (yield* loaderOf("old", { ttl: 1000 })).loadMany(range(50_000))
+    expect(held("old", range(50_000))).toBe(50_000)
     yield* advance(1000)
-    yield* store.namespace("new").write(writes(range(10)))
+    yield* (yield* loaderOf("new", {})).loadMany(range(10))
     expect([held("old", range(50_000)), held("new", range(10))]).toEqual([0, 10])
   })
 )

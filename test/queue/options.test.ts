@@ -36,6 +36,7 @@ describe("a bad option is refused by name", () => {
     ["overflow", { overflow: "dropOldest" }],
     ["closeTimeout", { closeTimeout: -1 }],
     ["lease", { lease: 1000 }],
+    ["logger", { logger: {} }],
     ["store", { store: undefined }],
     ["store", { store: memoryStore() }],
     ["store.timeout", { store: { ...memoryQueueStore(), timeout: "soon" } }]

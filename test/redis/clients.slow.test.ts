@@ -6,12 +6,14 @@ import { createLoader, json } from "effect-batchloader/promise"
 import { layerCache, layerClient, layerQueueStore, redisQueueStore, redisStore } from "effect-batchloader/redis"
 import * as Redis from "effect/persistence/Redis"
 import { RESP_TYPES } from "redis"
-import { afterAll, beforeEach, describe, expect, it, onTestFinished } from "vitest"
+import { afterAll, beforeEach, describe, expect, it, onTestFinished, vi } from "vitest"
 import { openQueue, reaches } from "../queue/support.ts"
 import { range } from "../support/effect.ts"
 import { hasRedis, startRedis } from "../support/redis-server.mjs"
 import { consoleLines, eventually, member, PATIENT, startCluster, tierStarted } from "./cache-support.ts"
 import { adminOf, PACKAGES, startSentinels } from "./clients.ts"
+
+const recorder = () => ({ info: vi.fn(), warn: vi.fn(), error: vi.fn() })
 
 const deployments = hasRedis() && {
   single: await startRedis(),
@@ -97,6 +99,14 @@ describe.runIf(deployments)("the stores", () => {
       redisQueueStore(client)
       redisStore(client)
       expect(lines).toEqual([expect.stringContaining("Give it failoverDetector: true")])
+    })
+
+    it.runIf(isIo)("give that warning to their logger", async () => {
+      for (const makeStore of [redisStore, redisQueueStore]) {
+        const [client, logger] = [await connect.sentinel(sentinel, { failoverDetector: false }), recorder()]
+        makeStore(client, { logger })
+        expect(logger.warn.mock.calls).toEqual([[expect.stringContaining("failoverDetector")]])
+      }
     })
 
     it("wait on the database that the client selected", async () => {

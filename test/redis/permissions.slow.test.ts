@@ -3,11 +3,12 @@ import { readFileSync } from "node:fs"
 import * as NodeRedis from "@effect/platform-node/NodeRedis"
 import { Effect, Layer, ManagedRuntime } from "effect"
 import { DurableQueue } from "effect-batchloader"
-import { layerQueueStore, redisQueueStore } from "effect-batchloader/redis"
+import { createLimiter } from "effect-batchloader/promise"
+import { layerQueueStore, redisLimitStore, redisQueueStore } from "effect-batchloader/redis"
 import { describe, expect, it, onTestFinished } from "vitest"
 import { KEYS, openQueue, ownServer, reaches } from "../queue/support.ts"
 import { range } from "../support/effect.ts"
-import { outcome } from "../support/promise.ts"
+import { gate, outcome } from "../support/promise.ts"
 import { hasRedis } from "../support/redis-server.mjs"
 import { consoleLines, eventually, ioRedis, member, tierStarted } from "./cache-support.ts"
 import { PACKAGES, startReplica } from "./clients.ts"
@@ -16,7 +17,7 @@ const RULES = /```text\nACL SETUSER app (.*?)```/s.exec(readFileSync("docs/redis
 const GRANTED = RULES.filter((rule) => rule.startsWith("+")).map((rule) => rule.slice(1))
 const login = { username: "app", password: "password" }
 
-/** Runs every script of the cache and of the queue, down each of its paths. */
+/** Runs every script of the cache, the queue and the shared limits. */
 const exercise = async (client, admin) => {
   const [users, brief] = [member(client, { local: true }), member(client, {}, { ttl: "1 hour" }, { name: "brief" })]
   await tierStarted(users)
@@ -42,6 +43,15 @@ const exercise = async (client, admin) => {
   await eventually(() => expect(new Set(seen)).toEqual(new Set([0, 2, 3, 4, 5, 6])))
   await eventually(async () => expect(await admin.info("commandstats")).toContain("xrevrange"))
   await queue.close()
+
+  const limiter = () => createLimiter({ name: "api", store: redisLimitStore(client), concurrency: 1 })
+  const [limiters, turn, started] = [[limiter(), limiter()], gate(), gate()]
+  const holding = limiters[0].run(() => (started.open(), turn.opened))
+  const waiting = started.opened.then(() => limiters[1].run(() => "ran"))
+  await eventually(async () => expect(await admin.pubsub("CHANNELS", "*wake*")).not.toEqual([]))
+  turn.open()
+  expect(await holding.then(() => waiting)).toBe("ran")
+  await Promise.all(limiters.map(({ close }) => close()))
 }
 
 describe.runIf(hasRedis())("the stores", () => {

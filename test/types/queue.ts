@@ -1,5 +1,5 @@
 import { Context, Effect, Layer, Schema, type Scope } from "effect"
-import { DurableQueue, type Errors, Layers, Window } from "effect-batchloader"
+import { Batcher, DurableQueue, type Errors, Layers, Window } from "effect-batchloader"
 import * as P from "effect-batchloader/promise"
 import { layerQueueStore, redisQueueStore } from "effect-batchloader/redis"
 import type { Redis } from "effect/persistence"
@@ -40,6 +40,23 @@ expectTypeOf(
     onError: (_cause, users) => Effect.as(Alerts, users[0]?.joined)
   })
 ).toEqualTypeOf<Effect.Effect<void, Errors.BatchError, Db | Frames | Alerts>>()
+expectTypeOf(
+  queue.consume({ run: (users) => Effect.succeed(users.map((one) => one.id > 0 && Batcher.later(insertUsers([one])))) })
+).toEqualTypeOf<Effect.Effect<void, Errors.BatchError, Db>>()
+// Any other result needs nothing.
+const consumeWith = <B>(result: Effect.Effect<B>): Effect.Effect<void, Errors.BatchError> =>
+  queue.consume({ run: () => result })
+void consumeWith(Effect.void)
+expectTypeOf(queue.consume({ run: () => Effect.void })).toEqualTypeOf<Effect.Effect<void, Errors.BatchError>>()
+expectTypeOf(queue.consume({ run: () => Effect.succeed<unknown>(1) })).toEqualTypeOf<
+  Effect.Effect<void, Errors.BatchError>
+>()
+expectTypeOf(queue.consume({ run: () => Effect.succeed(JSON.parse("")) })).toEqualTypeOf<
+  Effect.Effect<void, Errors.BatchError>
+>()
+expectTypeOf(queue.consume({ run: () => Effect.succeed([JSON.parse("")]) })).toEqualTypeOf<
+  Effect.Effect<void, Errors.BatchError>
+>()
 // @ts-expect-error `run` gives an Effect.
 void queue.consume({ run: async () => {} })
 // @ts-expect-error Attempts take the place of `retry`.

@@ -19,6 +19,8 @@ export class Lru {
   private cursor: Node<unknown> | undefined = undefined
   /** The steps left in this round. Reads move entries to the end, which the sweep might otherwise never reach. */
   private stepsLeft = 0
+  /** Until it is set, a write need not read the clock. */
+  private hasHadExpiry = false
 
   constructor(private readonly capacity: number) {}
 
@@ -28,6 +30,7 @@ export class Lru {
   }
 
   add(node: Node<unknown>): void {
+    this.hasHadExpiry ||= node.expiresAt < Infinity
     this.byAge.push(node)
     if (this.byAge.size > this.capacity && this.byAge.first !== undefined) this.drop(this.byAge.first)
   }
@@ -49,7 +52,9 @@ export class Lru {
   }
 
   /** Takes a few more steps round the entries, and frees those that have expired. */
-  sweep(now: number): void {
+  sweep(timeOf: () => number): void {
+    if (!this.hasHadExpiry) return
+    const now = timeOf()
     for (let passed = 0, freed = 0; passed < MOST_PASSED && freed < MOST_FREED;) {
       if (this.cursor === undefined || this.stepsLeft === 0) {
         this.cursor = this.byAge.first
@@ -79,7 +84,7 @@ export class Section<V> implements Cache.Immediate<V> {
     return node
   }
 
-  set(key: KeyId, value: V, freshUntil: number, expiresAt: number, now?: number): void {
+  set(key: KeyId, value: V, freshUntil: number, expiresAt: number, now?: () => number): void {
     if (now !== undefined) this.lru.sweep(now)
     const replaced = this.nodes.get(key)
     if (replaced !== undefined) this.lru.unlink(replaced)

@@ -29,7 +29,7 @@ const makeNamespace = <V>(lru: Lru): Cache.Namespace<V> => {
     write: (writes) =>
       atNow((now) => {
         for (const { grace = 0, key, ttl = Infinity, value } of writes)
-          section.set(idIn(key), value, now + ttl, now + ttl + grace, now)
+          section.set(idIn(key), value, now + ttl, now + ttl + grace, () => now)
       }),
     remove: (keys) => Effect.sync(() => keys.forEach((key) => section.delete(idIn(key)))),
     clear: Effect.sync(() => section.clear())

@@ -28,9 +28,9 @@ export class Shared {
 
   constructor(readonly health: Health) {}
 
-  rememberFailure(id: KeyId, cause: Cause.Cause<unknown>, until: number): void {
+  rememberFailure(id: KeyId, cause: Cause.Cause<unknown>, until: number, now: () => number): void {
     this.failures ??= new Lru(DEFAULT_CAPACITY).section()
-    this.failures.set(id, cause, until, until)
+    this.failures.set(id, cause, until, until, now)
   }
 
   outdate(id: KeyId | undefined, which: "sent" | "any"): void {

@@ -45,6 +45,7 @@ export class Fill<K, V, E> extends Flight<K, V, E> {
 export class Updates<V> {
   /** Unset for a store that answers at once. */
   readonly writer: Writer<V> | undefined
+  private readonly now = () => this.host.clock.currentTimeMillisUnsafe()
   private lastComplaint: string | undefined = undefined
 
   constructor(
@@ -121,8 +122,8 @@ export class Updates<V> {
       else if (change.kind !== "write") immediate?.delete(id)
       else {
         const { grace = 0, ttl = Infinity, value } = change
-        const freshUntil = ttl === Infinity ? ttl : this.host.clock.currentTimeMillisUnsafe() + ttl
-        immediate?.set(id, value, freshUntil, freshUntil + grace)
+        const freshUntil = ttl === Infinity ? ttl : this.now() + ttl
+        immediate?.set(id, value, freshUntil, freshUntil + grace, this.now)
       }
       return undefined
     } catch (cause) {
@@ -152,6 +153,6 @@ export class Updates<V> {
     const { errorTtl } = this.policy
     const failure = errorTtl > 0 ? typedFailure(cause) : undefined
     if (failure === undefined || failure.error instanceof BatchError) return
-    this.shared.rememberFailure(id, cause, this.host.clock.currentTimeMillisUnsafe() + errorTtl)
+    this.shared.rememberFailure(id, cause, this.now() + errorTtl, this.now)
   }
 }

@@ -8,6 +8,7 @@ import type { QueueError } from "../../Errors.ts"
 import type { Host } from "../runtime/host.ts"
 import { Outage } from "./backend.ts"
 import { Lease, type Source } from "./lease.ts"
+import { shielded } from "./shielded.ts"
 import { Watcher } from "./watcher.ts"
 import { type Handlers, Runner } from "./runner.ts"
 
@@ -45,7 +46,7 @@ export class Consumer<A, E> {
   }
 
   get stopped(): Effect.Effect<void> {
-    return Deferred.await(this.ended)
+    return shielded(this.host, Deferred.await(this.ended))
   }
 
   /** Takes no more, releases what has not started, and waits for the rest. It returns within `closeTimeout`. */

@@ -17,6 +17,7 @@ import { Offers } from "./offers.ts"
 import { policyOf } from "./policy.ts"
 import { queueRules } from "./rules.ts"
 import type { Handlers } from "./runner.ts"
+import { shielded } from "./shielded.ts"
 import { take } from "./take.ts"
 
 type Failure = QueueError | BatchError
@@ -67,7 +68,11 @@ export class QueueCore<A> {
   take(options: DurableQueue.TakeOptions = {}): Effect.Effect<DurableQueue.Taken<A>, Failure> {
     return this.whileOpen(() => {
       check(this.label, queueRules().take, options)
-      return take(this.source(options), millisOr(options.wait, 0), Deferred.await(this.closed))
+      return take(
+        this.source(options),
+        millisOr(options.wait, 0),
+        shielded(this.backend.host, Deferred.await(this.closed))
+      )
     })
   }
 

@@ -13,6 +13,7 @@ import * as errors from "../support/errors.ts"
 import { type Running, within } from "../runtime/execution.ts"
 import { gather } from "../runtime/gather.ts"
 import type { Host } from "../runtime/host.ts"
+import { chain, type Work } from "../runtime/work.ts"
 import { NOTHING, Quota, ratesOf } from "../limiting/quota.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
 import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
@@ -23,18 +24,30 @@ type Deliveries = Array<DurableQueue.Delivery>
 
 /** The user's functions, as a face has turned them into Effects. */
 export interface Handlers<A, E> {
-  readonly run: (items: Array<A>, batch: DurableQueue.Batch, running: Running) => Effect.Effect<unknown, E>
+  readonly run: (items: Array<A>, batch: DurableQueue.Batch, running: Running) => Work<unknown, E>
   /** It may return an Effect, which is run. */
   readonly onError: ((cause: Cause.Cause<unknown>, items: Array<A>, deliveries: Deliveries) => unknown) | undefined
 }
 
 type Outcome<E> = Exit.Exit<unknown, E | BatchError>
 
-/** A result with no failure and no slot that comes later is ignored, whatever it is. Any other must have a slot for each, as the engine checks. */
-const answersOf = (result: unknown, size: number): ReadonlyArray<unknown> =>
-  Array.isArray(result) && result.some((slot) => slot instanceof Failed || slot instanceof Later)
-    ? result
-    : Array.from({ length: size })
+const isLater = (slot: unknown): slot is Later<unknown, unknown> => slot instanceof Later
+
+/**
+ * A result that fails no item is ignored, once all that comes later in it has ended. If that is not one for each item, as
+ * when `run` works in chunks, a failure is the whole batch's. A result that fails an item must have a slot for each.
+ */
+const answersOf = <E>(result: unknown, size: number): Work<ReadonlyArray<unknown>, E> => {
+  const slots: ReadonlyArray<unknown> = Array.isArray(result) ? result : []
+  const later = slots.filter(isLater)
+  if (slots.some((slot) => slot instanceof Failed) || (later.length > 0 && slots.length === size))
+    return Exit.succeed(slots)
+  const done = Exit.succeed(Array.from({ length: size }))
+  if (later.length === 0) return done
+  const exits = Effect.forEach(later, ({ effect }) => Effect.exit(effect), { concurrency: "unbounded" })
+  // Nothing reads the error as an `E` but `isolate`, as with that of any slot.
+  return Effect.andThen(Effect.flatMap(exits, Exit.asVoidAll), done) as Effect.Effect<ReadonlyArray<unknown>, E>
+}
 
 /** Sees leased batches through the engine, which has the limits, the timeout and `isolate`, and settles them. */
 export class Runner<A, E> {
@@ -62,7 +75,7 @@ export class Runner<A, E> {
         host,
         label,
         { ...uncut, name, concurrency, isolate, rate, timeout },
-        { run: (held, { trigger }, running) => Effect.suspend(() => this.call(held, trigger, running)) }
+        { run: (held, { trigger }, running) => this.call(held, trigger, running) }
       )
     )
   }
@@ -127,16 +140,15 @@ export class Runner<A, E> {
     })
   }
 
-  private call(held: Array<Held<A>>, trigger: Trigger, running: Running): Effect.Effect<ReadonlyArray<unknown>, E> {
+  private call(held: Array<Held<A>>, trigger: Trigger, running: Running): Work<ReadonlyArray<unknown>, E> {
     const { unstarted } = this
     this.quota.spend(this.host.now(), NOTHING)
     if (unstarted !== undefined && unstarted.first === held[0]) {
       this.unstarted = undefined
       this.host.soon(unstarted.start)
     }
-    return Effect.map(
-      this.handlers.run(itemsOf(held), { deliveries: deliveriesOf(held), trigger }, running),
-      (result) => answersOf(result, held.length)
+    return chain(this.handlers.run(itemsOf(held), { deliveries: deliveriesOf(held), trigger }, running), (result) =>
+      answersOf<E>(result, held.length)
     )
   }
 

@@ -41,7 +41,7 @@ export class Copies<V> {
         const now = tier.clock.currentTimeMillisUnsafe()
         return commands((key, value, freshUntil) => {
           const until = Math.min(freshUntil, now + tier.ttl)
-          if (!watch.all && !watch.keys.has(key)) section.set(key, value, until, until, now)
+          if (!watch.all && !watch.keys.has(key)) section.set(key, value, until, until, () => now)
         })
       },
       (watch) => Effect.sync(() => watches.delete(watch))

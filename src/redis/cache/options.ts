@@ -66,12 +66,12 @@ const aSwitch = ({ rules }: Table) =>
     Predicate.or(Predicate.isBoolean, Predicate.isObject)
   )
 
-const cacheOptions = table({
+const cacheRules = {
   prefix: aString,
   timeout: aPositiveDuration,
   local: aSwitch(localOptions),
   singleFlight: aSwitch(singleFlightOptions)
-})
+}
 
 /** The fields of an option that is switched on. */
 const fieldsOf = <O extends object>(name: string, rules: Table, value: boolean | O = false): Partial<O> | undefined => {
@@ -80,9 +80,13 @@ const fieldsOf = <O extends object>(name: string, rules: Table, value: boolean |
   return value
 }
 
-/** Throws `InvalidOptions`. */
-export const settingsOf = (options: RedisCacheOptions = {}): Settings => {
-  check(LABEL, cacheOptions, options)
+/**
+ * Throws `InvalidOptions`.
+ *
+ * @param faceRules For the options that only one face has.
+ */
+export const settingsOf = (options: RedisCacheOptions = {}, faceRules: Table["rules"] = {}): Settings => {
+  check(LABEL, table({ ...cacheRules, ...faceRules }), options)
   const local = fieldsOf("local", localOptions, options.local)
   const singleFlight = fieldsOf("singleFlight", singleFlightOptions, options.singleFlight)
   return {

@@ -9,7 +9,8 @@ import { Warnings } from "../../internal/caching/warnings.ts"
 import { labelOf } from "../../internal/support/errors.ts"
 import { currentHost, type Host } from "../../internal/runtime/host.ts"
 import { invalid } from "../../internal/support/options.ts"
-import { promiseHost } from "../../promise/host.ts"
+import { hostFor } from "../../promise/host.ts"
+import { observerRules, type Observers } from "../../promise/observers.ts"
 import { closeable } from "../../promise/closeable.ts"
 import type { Closeable } from "../../promise/types.ts"
 import { currentServer, type Server, serverOf } from "../bridge.ts"
@@ -89,7 +90,12 @@ export const layerCache = (options?: RedisCacheOptions): Layer.Layer<Cache.Cache
   )
 
 /** A store for `cache.store`, on a client of node-redis, ioredis or iovalkey. Make one for all your loaders. */
-export const redisStore = (client: RedisClient, options?: RedisCacheOptions): RedisStore => {
-  const { close, store } = open(promiseHost, serverOf(LABEL, client), settingsOf(options))
+export const redisStore = (
+  client: RedisClient,
+  options?: RedisCacheOptions & Pick<Observers, "logger">
+): RedisStore => {
+  const settings = settingsOf(options, { logger: observerRules.logger })
+  const host = hostFor(options)
+  const { close, store } = open(host, serverOf(LABEL, client, host), settings)
   return closeable(store, close)
 }

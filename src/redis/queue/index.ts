@@ -3,19 +3,30 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Redis from "effect/persistence/Redis"
 import { QueueStore, type Store } from "../../DurableQueue.ts"
+import { check, table } from "../../internal/support/options.ts"
+import { hostFor } from "../../promise/host.ts"
+import { observerRules, type Observers } from "../../promise/observers.ts"
 import { currentServer, serverOf } from "../bridge.ts"
 import type { RedisClient } from "../clients.ts"
-import { makeStore, type RedisQueueOptions } from "./store.ts"
+import { makeStore, type RedisQueueOptions, storeRules } from "./store.ts"
 
 export type { RedisQueueOptions }
 
 /** Provides the `QueueStore` over Effect's `Redis` service. Each consumer that has been idle holds one connection. */
-export const layerQueueStore = (options?: RedisQueueOptions): Layer.Layer<QueueStore, never, Redis.Redis> =>
+export const layerQueueStore = (options: RedisQueueOptions = {}): Layer.Layer<QueueStore, never, Redis.Redis> =>
   Layer.effect(
     QueueStore,
-    Effect.map(currentServer, (server) => makeStore("Redis layerQueueStore", server, options))
+    Effect.map(currentServer, (server) => {
+      check("Redis layerQueueStore", table(storeRules()), options)
+      return makeStore(server, options)
+    })
   )
 
 /** A store for `createQueue`, over a client of node-redis, ioredis or iovalkey. You connect it, and you close it. */
-export const redisQueueStore = (client: RedisClient, options?: RedisQueueOptions): Store =>
-  makeStore("redisQueueStore", serverOf("redisQueueStore", client), options)
+export const redisQueueStore = (
+  client: RedisClient,
+  options: RedisQueueOptions & Pick<Observers, "logger"> = {}
+): Store => {
+  check("redisQueueStore", table({ ...storeRules(), logger: observerRules.logger }), options)
+  return makeStore(serverOf("redisQueueStore", client, hostFor(options)), options)
+}

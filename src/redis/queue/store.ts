@@ -6,7 +6,7 @@ import type * as Redis from "effect/persistence/Redis"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import { backoff } from "../../internal/support/backoff.ts"
 import { labelOf } from "../../internal/support/errors.ts"
-import { aPositiveDuration, aString, check, millisOr, table } from "../../internal/support/options.ts"
+import { aPositiveDuration, aString, millisOr } from "../../internal/support/options.ts"
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
 import { queueRules } from "../../internal/queue/rules.ts"
 import type { Server } from "../bridge.ts"
@@ -107,9 +107,10 @@ const persist = <A>(timeout: number, call: (deadline: number) => Effect.Effect<A
     return attempt(1)
   })
 
-/** Throws `InvalidOptions`. */
-export const makeStore = (label: string, server: Server, options: RedisQueueOptions = {}): DurableQueue.Store => {
-  check(label, table({ prefix: aString, timeout: aPositiveDuration, replicas: queueRules().wholeNumber }), options)
+export const storeRules = () => ({ prefix: aString, timeout: aPositiveDuration, replicas: queueRules().wholeNumber })
+
+/** `options` must have passed `storeRules`. */
+export const makeStore = (server: Server, options: RedisQueueOptions): DurableQueue.Store => {
   const scripts = makeScripts()
   const timeout = millisOr(options.timeout, STORE_TIMEOUT)
   const prefix = server.keyPrefix + escapePrefix(options.prefix ?? "batchloader")
