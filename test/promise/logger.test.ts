@@ -4,7 +4,11 @@ import {
   createDedupe,
   createFold,
   createLoader,
+  createLoaderById,
+  createQueue,
   createSink,
+  json,
+  memoryQueueStore,
   memoryStore
 } from "effect-batchloader/promise"
 import pino from "pino"
@@ -38,6 +42,20 @@ const spyOnConsole = (method) => {
   onTestFinished(() => spy.mockRestore())
   return spy
 }
+
+it("with no logger, errors and warnings go to stderr and nothing to stdout", async () => {
+  const [stdout, stderr] = ["log", "error"].map(spyOnConsole)
+  await failOnce({})
+  await createLoaderById({ name: "mismatched", run: () => [{ id: "7" }], id: (row) => row.id }).load(7)
+  await settle()
+  expect([stdout.mock.calls, stderr.mock.calls.map((call) => call.join(" "))]).toEqual([
+    [],
+    [
+      expect.stringMatching(/ERROR.*pushed items failed.*connection refused/s),
+      expect.stringMatching(/WARN.*mismatched/)
+    ]
+  ])
+})
 
 it("pino gets the message as msg, and the error with its fields and its stack as err", async () => {
   const { lines, logger } = recordingPino()
@@ -77,6 +95,18 @@ it("a store that fails is a warning, and its recovery a line of info, and neithe
   expect([logger.error, ...spies].flatMap((spy) => spy.mock.calls)).toEqual([])
 })
 
+it("a queue's consumer logs to the queue's logger", async () => {
+  const logger = recordingLogger()
+  const queue = createQueue({ name: "jobs", store: memoryQueueStore(), codec: json, logger })
+  onTestFinished(queue.close)
+  await queue.offer(1)
+  queue.consume({ run: () => Promise.reject(refused) })
+  await vi.waitFor(
+    () => expect(logger.error).toHaveBeenCalledWith(expect.stringContaining("1 items failed"), refused),
+    20_000
+  )
+})
+
 it("loaders of one name in one store each log to their own logger", async () => {
   const store = memoryStore()
   const [first, second] = [recordingLogger(), recordingLogger()]
@@ -112,7 +142,7 @@ it("a logger may write through a sink", async () => {
   expect(written).toEqual([FAILED])
 })
 
-it.each([createSink, createFold, createLoader, createDedupe, createLimiter])(
+it.each([createSink, createFold, createLoader, createDedupe, createLimiter, createQueue])(
   "%o refuses a logger that lacks a level",
   (create) => {
     expect(() => create({ logger: { info() {}, error() {} } })).toThrow("logger takes console, a pino logger or any")
