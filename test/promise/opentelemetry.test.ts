@@ -129,7 +129,7 @@ describe("spans", () => {
     const call = create({ name, telemetry })
     await Promise.all([inSpan("a", () => call(1)), inSpan("b", () => call(1)), inSpan("c", () => call(2))])
     await settle()
-    expect(links().map((names) => names.toSorted())).toEqual([["a", "b", "c"]])
+    expect(links()).toEqual([["a", "b", "c"]])
   })
 
   it("a caller that joins a running key is linked, and a hit makes no span", async () => {
