@@ -54,18 +54,18 @@ export class Details {
 
 /**
  * Asks user code about an item, once and on its caller's stack. A fault becomes the item's `refusal`.
- * @param isDelayed The item will reach the engine on another's stack.
+ * @param context Its caller's, if the item will reach the engine on another's stack.
  */
 export const detailsOf = <I, A, E>(
   settings: Settings<I, A, E>,
   item: I,
   partition?: Partition,
-  isDelayed = false
+  context?: AsyncContext
 ): Details | undefined => {
-  if (!settings.hasDetails && !isDelayed) return undefined
+  if (!settings.hasDetails && context === undefined) return undefined
   const { label, maxWeight, meter, regroups, weigh } = settings
   const details = new Details()
-  if (regroups || isDelayed) details.context = captureContext()
+  details.context = context ?? (regroups ? captureContext() : undefined)
   try {
     const span = meter?.callerSpan?.()
     if (span !== undefined) details.spans = [span]

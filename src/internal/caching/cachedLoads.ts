@@ -59,7 +59,7 @@ export class CachedLoads<K, V, E> {
     const load = {
       id,
       key,
-      details: detailsOf(this.fetcher.engine.settings, key, partition, this.reader !== undefined)
+      details: detailsOf(this.fetcher.engine.settings, key, partition, this.reader && waiter.callerContext())
     }
     if (this.reader !== undefined) return this.read(this.reader, load, waiter, undefined)
     const entry = this.peek(id)

@@ -31,21 +31,22 @@ class Read<V> extends Flight<string, Found<V>, never> {
 
   override settle(exit: Exit.Exit<Found<V>, BatchError>): void {
     if (exit._tag === "Failure") return this.deliver(exit)
-    const found = this.isCurrent ? exit : Exit.succeed({ ...exit.value, unsure: true })
-    const { answering, flights } = this.reader
-    flights.remove(this)
-    // Its callers hear of it one by one, and what the first does next, such as `clear`, still reaches the others.
-    const tellNext = () => {
-      this.takeWaiter()?.settle(found)
-      if (this.hasWaiters) {
-        answering.add(this)
-        return deliver(tellNext)
-      }
-      answering.delete(this)
-      const { heldElsewhere, lease } = exit.value
-      if (lease !== undefined && heldElsewhere === undefined) this.reader.afterLease(this.id, exit.value)
+    const { isCurrent } = this
+    this.reader.flights.remove(this)
+    this.tellNext(isCurrent ? exit.value : { ...exit.value, unsure: true })
+  }
+
+  /** Its callers hear of it one by one, and what the first does next, such as `clear`, still reaches the others. */
+  private tellNext(found: Found<V>): void {
+    const { answering } = this.reader
+    this.takeWaiter()?.settle(Exit.succeed(found))
+    if (this.hasWaiters) {
+      answering.add(this)
+      return deliver(this.tellNext.bind(this, found))
     }
-    tellNext()
+    if (answering.size > 0) answering.delete(this)
+    const { heldElsewhere, lease } = found
+    if (lease !== undefined && heldElsewhere === undefined) this.reader.afterLease(this.id, found)
   }
 
   /** A read that is under way is heard out, as the lease that it may bring has to be given back. */

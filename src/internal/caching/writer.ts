@@ -2,13 +2,13 @@ import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
+import type * as Fiber from "effect/Fiber"
 import type * as Cache from "../../Cache.ts"
 import type { BatchError, CacheError } from "../../Errors.ts"
 import { Failed } from "../batching/answers.ts"
 import type { Engine } from "../batching/engine.ts"
 import { deliver } from "../runtime/outbox.ts"
-import { Callback, waitFor } from "../runtime/waiter.ts"
+import { Callback, waitFor, waitForFiber } from "../runtime/waiter.ts"
 import { within } from "../runtime/execution.ts"
 import type { Host } from "../runtime/host.ts"
 import type { Shared } from "./shared.ts"
@@ -93,7 +93,9 @@ export class Writer<V> {
   /** Waits for the changes that have been asked for. The store's timeout bounds each. */
   settled(): Effect.Effect<void> {
     return Effect.andThen(
-      Effect.suspend(() => Effect.forEach([...this.underWay], (fiber) => Fiber.await(fiber), { discard: true })),
+      Effect.suspend(() =>
+        Effect.forEach([...this.underWay], (fiber) => Effect.exit(waitForFiber(fiber)), { discard: true })
+      ),
       Effect.asVoid(waitFor<unknown, never>((waiter) => this.engine.flush(waiter)))
     )
   }
@@ -108,7 +110,7 @@ export class Writer<V> {
     const fiber = this.host.fork(Effect.ensuring(Effect.andThen(turn, send), Effect.sync(ended)))
     this.underWay.add(fiber)
     fiber.addObserver(() => this.underWay.delete(fiber))
-    return Fiber.join(fiber)
+    return waitForFiber(fiber)
   }
 
   /** `key` is read before the store has the change, which it may alter. */

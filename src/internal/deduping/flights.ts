@@ -115,7 +115,7 @@ export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
   /** Takes out the waiter that came first. */
   protected takeWaiter(): Waiter<A, E | BatchError> | undefined {
     const { waiters } = this
-    const [first] = waiters instanceof Set ? waiters : [waiters]
+    const first = waiters instanceof Set ? waiters.values().next().value : waiters
     if (first !== undefined && waiters instanceof Set && waiters.size > 1) waiters.delete(first)
     else this.waiters = undefined
     return first

@@ -1,6 +1,7 @@
 /** Many calls for one caller, who waits once for them all. */
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
+import type { AsyncContext } from "./asyncContext.ts"
 import { transition } from "./outbox.ts"
 import { type Progress, type Waitable, Waiter } from "./waiter.ts"
 import { invalid } from "../support/options.ts"
@@ -31,6 +32,10 @@ class Slot<A, E> extends Waiter<A, E> {
     return this.gathering.waiter.progress ?? this.gathering
   }
 
+  override callerContext() {
+    return (this.gathering.context ??= super.callerContext())
+  }
+
   protected answer(exit: Exit.Exit<A, E>): void {
     this.exit = exit
     this.gathering.countDown()
@@ -39,6 +44,7 @@ class Slot<A, E> extends Waiter<A, E> {
 
 class Gathering<A, E> implements Waitable, Progress {
   lastTurnAt = -Infinity
+  context: AsyncContext | undefined = undefined
   readonly slots: Array<Slot<A, E>>
   /** One more than the slots with no exit, until all have joined. */
   private missing: number

@@ -4,7 +4,7 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
-import type { AsyncContext } from "./asyncContext.ts"
+import { type AsyncContext, captureContext } from "./asyncContext.ts"
 import { deliver } from "./outbox.ts"
 
 export interface Waitable {
@@ -42,6 +42,11 @@ export abstract class Waiter<A, E> {
 
   get progress(): Progress | undefined {
     return undefined
+  }
+
+  /** Its caller's async context. It must be asked on that caller's stack. */
+  callerContext(): AsyncContext | undefined {
+    return captureContext()
   }
 
   settle(exit: Exit.Exit<A, E>): void {
@@ -107,6 +112,13 @@ export const waitAs = <A, E>(fiber: Fiber.Fiber<unknown, unknown>, join: Join<A,
 
 /** Joins for the current fiber and waits. */
 export const waitFor = <A, E>(join: Join<A, E>): Effect.Effect<A, E> => Effect.withFiber((fiber) => waitAs(fiber, join))
+
+/** `Fiber.join` through the outbox: a waiter that throws as it is resumed would keep the fiber from telling the next. */
+export const waitForFiber = <A, E>(fiber: Fiber.Fiber<A, E>): Effect.Effect<A, E> =>
+  waitFor((waiter) => {
+    const release = fiber.addObserver((exit) => waiter.settle(exit))
+    if (fiber.pollUnsafe() === undefined) waiter.waitingOn = { release }
+  })
 
 /** Hands the answer to a function of the library's own. */
 export class Callback<A, E> extends Waiter<A, E> {
