@@ -66,7 +66,7 @@ describe.each([
 
   it("batches with loaders of its own for each request", async () => {
     const answers = await Promise.all(idsUpTo(5).map(() => ask("own")))
-    expect(answers).toEqual(Array(5).fill(Array(3).fill([1, 2])))
+    expect(answers).toEqual(Array(5).fill(Array(4).fill([1, 2])))
   })
 
   describe("with a limiter at module level", () => {
@@ -81,6 +81,13 @@ describe.each([
       if (name !== "rate") expect(await ask("seen", name)).toMatchObject({ mostRunning: 1 })
       expect(await ask("stats", name)).toMatchObject({ idle: true })
     })
+
+    if (date === newest) {
+      it("runs each request's batch in that request's async context", async () => {
+        const ids = idsUpTo(10)
+        expect(await Promise.all(ids.map((id) => ask("whoAsks", "context", id)))).toEqual(ids)
+      })
+    }
 
     it.each(["hold", "holdLone"])("gets back the turn of a request that ended with it: %s", async (route) => {
       await ask(route, "held")
@@ -126,11 +133,19 @@ describe.each([
       await seenBy("cutOff").toMatchObject({ done: ["second"], failed: [["first", "RunTimeout"]] })
     })
 
-    it("writes every item when each request waits for flush with waitUntil", async () => {
-      const ids = idsUpTo(20)
-      await Promise.all(ids.map((id) => ask("pushAndFlush", "flushed", id)))
-      await seenBy("flushed").toMatchObject({ done: expect.arrayContaining(ids), failed: [], mostRunning: 1 })
-    })
+    it.each(["flushed", "limited"])(
+      "writes every item when each request waits for flush with waitUntil: %s",
+      async (name) => {
+        const ids = idsUpTo(20)
+        await Promise.all(ids.map((id) => ask("pushAndFlush", name, id)))
+        await seenBy(name).toMatchObject({ done: expect.arrayContaining(ids), failed: [], mostRunning: 1 })
+      }
+    )
+  })
+
+  it("shares a memory store at module level between the loaders of its requests", async () => {
+    expect([await ask("cached", "store", "key"), await ask("cached", "store", "key")]).toEqual(["key", "key"])
+    expect((await ask("seen", "store")).started).toEqual(["key"])
   })
 
   it("answers from a loader at module level after a request left a load in it", async () => {

@@ -1,7 +1,9 @@
 // A Worker whose routes each use the library in one way. A path is /route/name/id, where the name picks what is shared.
+import * as Effect from "effect/Effect"
+import * as Loader from "effect-batchloader/Loader"
 import DataLoader from "effect-batchloader/dataloader"
 import { BatchLoader } from "effect-batchloader/batchloader"
-import { createLimiter, createLoader, createSink } from "effect-batchloader/promise"
+import { createLimiter, createLoader, createSink, memoryStore } from "effect-batchloader/promise"
 
 const sleep = (millis) => new Promise((resolve) => setTimeout(resolve, millis))
 
@@ -33,7 +35,7 @@ const withLoader = (options) => {
 // All are made at module level, where no timer can be set.
 const shared = {
   ...Object.fromEntries(
-    ["one", "lone", "held", "waited", "slow"].map((name) => [name, withLimiter({ concurrency: 1 })])
+    ["one", "context", "lone", "held", "waited", "slow"].map((name) => [name, withLimiter({ concurrency: 1 })])
   ),
   rate: withLimiter({ rate: { limit: 1, per: 20 } }),
   slowRate: withLimiter({ rate: { limit: 1, per: 300 } }),
@@ -41,8 +43,12 @@ const shared = {
   ticking: withSink({}),
   cutOff: withSink({ timeout: 100, concurrency: 1 }),
   flushed: withSink({ window: "1 minute", concurrency: 1, maxSize: 2 }),
+  limited: withSink({ window: "1 minute", maxSize: 2, limiter: createLimiter({ concurrency: 1, gap: 5 }) }),
+  store: { ...makeBackend(1), store: memoryStore() },
   loader: withLoader({})
 }
+
+const storage = globalThis.process && new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage)()
 
 const routes = {
   own: async () => {
@@ -54,12 +60,17 @@ const routes = {
       new BatchLoader(run, { batchTimeMs: 1 })
     ]
     for (const loader of loaders) await Promise.all([1, 2, 1].map((id) => loader.load(id)))
+    const inEffect = Loader.make({ run: (ids) => Effect.promise(() => run(ids)) })
+    await Effect.runPromise(Effect.scoped(Effect.flatMap(inEffect, (loader) => loader.loadMany([1, 2, 1]))))
     return batches
   },
   // Reading the request's body is I/O that only its own request may do.
   load: ({ limiter, run }, _id, request) =>
     createLoader({ limiter, run: async () => run([await request.text()]) }).load(1),
   run: ({ limiter, run }, _id, request) => limiter.run(async () => (await run([await request.text()]))[0]),
+  whoAsks: ({ limiter, run }, id) =>
+    storage.run(id, () => createLoader({ limiter, run: () => run([storage.getStore()]) }).load(1)),
+  cached: ({ run, store }, id) => createLoader({ name: "cached", run, cache: { store } }).load(id),
   holdLong: ({ limiter, run }, id) => limiter.run(() => sleep(1500).then(() => run([id]))),
   hold: ({ limiter }) =>
     new Promise((started) => void createLoader({ limiter, run: () => (started(), sleep(50)) }).load(1)),
