@@ -55,7 +55,7 @@ const serve = async (file, date) => {
 const idsUpTo = (count) => Array.from({ length: count }, (_, index) => `id${index}`)
 
 describe.each([
-  ["without Node's APIs", "2025-01-01"],
+  ["without Node's APIs", "2024-10-14"],
   ["with them", newest]
 ])("a Worker %s", (_title, date) => {
   let server

@@ -90,7 +90,7 @@ const routes = {
     await sink.push(id)
     context.waitUntil(sink.flush())
   },
-  leaveLoads: ({ dataLoader, loader }, id) => void [loader.load(id), dataLoader.load(id)],
+  leaveLoads: ({ dataLoader, loader }, id) => void Promise.all([loader.load(id), dataLoader.load(id)]),
   loadShared: ({ dataLoader, loader }, id) => Promise.all([loader.load(id), dataLoader.load(id)]),
   seen: ({ seen }) => seen,
   stats: ({ limiter }) => limiter.stats()
