@@ -162,7 +162,7 @@ export class Abortable {
 export const awaiting =
   <A>(call: () => A | PromiseLike<A>, abortable?: Abortable, running?: Running): Work<A, unknown> =>
   (done: Done<A, unknown>) => {
-    if (abortable && running) running.onInterrupt = () => Abortable.abort(abortable, running.stoppedBy)
+    if (abortable !== undefined) running?.onInterrupt((reason) => Abortable.abort(abortable, reason))
     let result: A | PromiseLike<A>
     try {
       result = call()

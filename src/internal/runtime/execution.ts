@@ -19,8 +19,8 @@ const CurrentExecution = Context.Reference<Running | undefined>("effect-batchloa
 export interface Running {
   /** Why it was interrupted. Unset if it was not, or if that was because nobody waits any more. */
   readonly stoppedBy: BatchError | undefined
-  /** Work with no fiber sets this to hear of an interruption. */
-  onInterrupt: (() => void) | undefined
+  /** How work with no fiber hears of an interruption. It has one listener. */
+  onInterrupt(listener: (reason: BatchError | undefined) => void): void
 }
 
 /** Whether `waiter` is part of `execution`, and so would wait for itself. */
@@ -33,7 +33,7 @@ export const isInside = (waiter: Waiter<never, never>, execution: Running | unde
  */
 export class Execution<A, E> implements Waitable, Running {
   stoppedBy: BatchError | undefined = undefined
-  onInterrupt: (() => void) | undefined = undefined
+  private listener: ((reason: BatchError | undefined) => void) | undefined = undefined
   private state: "new" | "live" | "stopped" | "ended" = "new"
   private fiber: Fiber.Fiber<A, E> | undefined = undefined
   private cancelDeadline: Cancel | undefined = undefined
@@ -56,6 +56,10 @@ export class Execution<A, E> implements Waitable, Running {
     this.state = "live"
     // As a transition, so that work which stops itself is interrupted only once there is a fiber to interrupt.
     transition(() => runIn(this.context, () => this.launch(call)))
+  }
+
+  onInterrupt(listener: (reason: BatchError | undefined) => void): void {
+    this.listener = listener
   }
 
   restartDeadline(): void {
@@ -99,7 +103,7 @@ export class Execution<A, E> implements Waitable, Running {
   private interrupt(): void {
     if (this.fiber !== undefined) return this.fiber.interruptUnsafe()
     this.end(Exit.interrupt())
-    this.onInterrupt?.()
+    this.listener?.(this.stoppedBy)
   }
 
   private end(exit: Exit.Exit<A, E>): void {
