@@ -148,7 +148,8 @@ class CapacitySearch implements Controller {
     this.highestSinceProbe = Math.max(this.highestSinceProbe, limit)
     // Under a ceiling there is no queue to look beneath. Sizes that the baseline has not seen bring the probe forward.
     if (limit < this.ceiling.value) this.roundsToProbe -= atMost > atLeast * HEADROOM ? ROUNDS_BETWEEN_PROBES / 2 : 1
-    const probeIsDue = inUse && (this.roundsToProbe <= 0 || (this.starting && atLeast > SAME))
+    const gotFaster = atMost < 1 / this.sameFor(round)
+    const probeIsDue = inUse && (this.roundsToProbe <= 0 || gotFaster || (this.starting && atLeast > SAME))
     // A long fall may mean no more than that the baseline is out of date.
     if (probeIsDue || limit * fall < this.highestSinceProbe * PROBE_DEPTH) {
       this.probe = { limit, rounds: [round], idleCuts: 0, owed: 0 }
@@ -163,7 +164,7 @@ class CapacitySearch implements Controller {
 
   private goUnder(round: Round, slowdown: number): void {
     const load = loadOf(round)
-    this.beginRound(Math.min(load - 1, Math.max(load / 8, (load / Math.max(1, slowdown)) * PROBE_DEPTH)))
+    this.beginRound(Math.min(load - 1, Math.max(load / 4, (load / Math.max(1, slowdown)) * PROBE_DEPTH)))
   }
 
   private continueProbe(probe: Probe, round: Round, baseline: Latency): void {

@@ -21,8 +21,8 @@ export interface Slowdown {
 /** A call counts as at most this many times slower than nine in ten are, so that a stray one decides nothing. */
 const OUTLIER = 2.5
 
-export const meanOf = (round: Round, of: (timing: Timing) => number): number =>
-  round.reduce((total, timing) => total + of(timing), 0) / round.length
+export const meanOf = <A>(all: ReadonlyArray<A>, of: (each: A, index: number) => number): number =>
+  all.reduce((total, each, index) => total + of(each, index), 0) / all.length
 
 export const loadOf = (round: Round): number => meanOf(round, ({ running }) => running)
 
@@ -57,7 +57,9 @@ export class Latency {
     this.line = fitLine(usual)
     this.smallest = usual.reduce((least, { size }) => Math.min(least, size), Infinity)
     this.largest = usual.reduce((most, { size }) => Math.max(most, size), 0)
-    const variance = meanOf(usual, ({ millis, size }) => (millis - this.line(size)) ** 2)
+    // Each call is compared with the one before it, so that a lasting change within the round is not taken for noise.
+    const strays = usual.map(({ millis, size }) => millis - this.line(size))
+    const variance = meanOf(strays, (stray, index) => (stray - (strays[index - 1] ?? stray)) ** 2) / 2
     this.noise = Math.sqrt(variance) / meanOf(usual, ({ millis }) => millis)
   }
 
