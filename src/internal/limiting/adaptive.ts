@@ -61,6 +61,7 @@ class CapacitySearch implements Controller {
   private timeouts = 0
   /** Calls that began under an earlier limit, and say nothing of this one. */
   private stale = 0
+  private wave = { endedAt: -Infinity, running: 0 }
   private noise = 0
   private baseline: Latency | undefined = undefined
   private probe: Probe | undefined = undefined
@@ -110,11 +111,12 @@ class CapacitySearch implements Controller {
       if (probe.owed < 1) return
       probe.owed--
     }
-    round.push({
-      size: weight || items || 1,
-      millis: Math.max(endedAt - startedAt, LEAST_MILLIS),
-      running: Math.max(runningAtStart, runningAtEnd)
-    })
+    const millis = Math.max(endedAt - startedAt, LEAST_MILLIS)
+    // Calls that end together ran together, though each finds one fewer running than the one before it.
+    if (runningAtEnd >= this.wave.running || endedAt - this.wave.endedAt > millis * PRECISION) {
+      this.wave = { endedAt, running: runningAtEnd }
+    }
+    round.push({ size: weight || items || 1, millis, running: Math.max(runningAtStart, this.wave.running) })
     const ended = round.length >= this.roundSize ? this.fullRound() : this.swampedRound()
     if (ended === undefined) return
     this.baseline ??= new Latency(ended)
