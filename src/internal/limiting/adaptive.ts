@@ -172,12 +172,12 @@ class CapacitySearch implements Controller {
   private continueProbe(probe: Probe, round: Round, baseline: Latency): void {
     const same = this.sameFor(round)
     const drift = baseline.slowdownOf(round)
-    if (drift.atMost < same && drift.atLeast > 1 / same) {
-      return this.endProbe(probe, [...(this.starting ? [] : baseline.round), ...round].slice(-2 * MOST_CALLS))
-    }
     const previous = probe.rounds.at(-1) ?? round
     const gain = new Latency(round).slowdownOf(previous).atLeast
     const wasQueueing = gain > same && gain * SAME > loadOf(previous) / loadOf(round)
+    if (!wasQueueing && drift.atMost < same && drift.atLeast > 1 / same) {
+      return this.endProbe(probe, [...(this.starting ? [] : baseline.round), ...round].slice(-2 * MOST_CALLS))
+    }
     // Calls that a cut made slower show that the backend changed meanwhile, and prove nothing.
     probe.idleCuts = wasQueueing || gain < 1 / same ? 0 : probe.idleCuts + 1
     // One cut can be idle by chance, and a baseline that is far too high is costly.
