@@ -35,6 +35,8 @@ const MOST_CALLS = 200
 /** Times within the first factor of each other count as the same. Beyond the second, the backend has changed. */
 const SAME = 1.15
 const FAR = 1.7
+/** Calls got faster in step with a cut if by at least this power of it. */
+const IN_STEP = 0.8
 /** The share of a round's calls that must meet the limit for it to be in use, or time out for it to be too high. */
 const TELLING_SHARE = 0.1
 /** Shorter times say more about the clock than about the backend. */
@@ -174,14 +176,14 @@ class CapacitySearch implements Controller {
     const drift = baseline.slowdownOf(round)
     const previous = probe.rounds.at(-1) ?? round
     const gain = new Latency(round).slowdownOf(previous).atLeast
-    const wasQueueing = gain > same && gain * SAME > loadOf(previous) / loadOf(round)
+    const wasQueueing = gain > same && gain > (loadOf(previous) / loadOf(round)) ** IN_STEP
     if (!wasQueueing && drift.atMost < same && drift.atLeast > 1 / same) {
       return this.endProbe(probe, [...(this.starting ? [] : baseline.round), ...round].slice(-2 * MOST_CALLS))
     }
     // Calls that a cut made slower show that the backend changed meanwhile, and prove nothing.
     probe.idleCuts = wasQueueing || gain < 1 / same ? 0 : probe.idleCuts + 1
     // One cut can be idle by chance, and a baseline that is far too high is costly.
-    const isProven = !wasQueueing && (drift.atLeast < FAR || probe.idleCuts > 1)
+    const isProven = probe.idleCuts >= (drift.atLeast < FAR ? 1 : 2)
     if (isProven || this.limit === this.min) return this.endProbe(probe, round)
     probe.rounds.push(round)
     this.goUnder(round, probe.idleCuts > 0 ? HEADROOM : Math.max(HEADROOM, Math.min(drift.atLeast, 2 * HEADROOM)))
