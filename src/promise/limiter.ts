@@ -17,6 +17,7 @@ import { Abortable, awaiting, promiseOf } from "./bridge.ts"
 import { closeable } from "./closeable.ts"
 import { hostFor } from "./host.ts"
 import { observerRules, type Observers } from "./observers.ts"
+import { now } from "./timers.ts"
 import type { Closeable, Limiter, RunContext } from "./types.ts"
 
 export { adaptive, type AdaptiveOptions } from "../internal/limiting/adaptive.ts"
@@ -33,7 +34,7 @@ export interface SharedLimiterOptions extends SharedOptions, Observers {
 }
 
 /** A limit store in this process's memory, for tests and development. */
-export const memoryLimitStore = (): Store => memoryStore()
+export const memoryLimitStore = (): Store => memoryStore(now)
 
 /** Calls the task in a turn, and in its caller's async context. */
 const join = <A>(
@@ -87,7 +88,11 @@ const isShared = (options: unknown): options is SharedLimiterOptions & { readonl
  * Limits how many calls run at once, how often they start, and how long they may wait and run. With a `store`, it
  * counts together with all limiters of its name there, in any process.
  */
-export const createLimiter = (options: (Options & Observers) | SharedLimiterOptions = {}): Limiter & Closeable => {
+export const createLimiter = (
+  options:
+    | (Options & Observers & { readonly store?: undefined; readonly lease?: undefined; readonly fallback?: undefined })
+    | SharedLimiterOptions = {}
+): Limiter & Closeable => {
   const label = labelOf("Limiter", options?.name)
   if (isShared(options)) {
     check(label, sharedOptions, options)

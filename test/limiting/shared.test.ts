@@ -1,8 +1,8 @@
 // Limiters that share a store, as processes would, on the test clock.
 import { describe, expect, it } from "@effect/vitest"
 import { Clock, Effect, Exit, Fiber, Scope } from "effect"
-import { Batcher, Limiter } from "effect-batchloader"
-import { createLimiter, createLoader, memoryLimitStore } from "effect-batchloader/promise"
+import { Batcher, Layers, Limiter } from "effect-batchloader"
+import { adaptive, createLimiter, createLoader, memoryLimitStore } from "effect-batchloader/promise"
 import {
   advance,
   backend,
@@ -15,6 +15,7 @@ import {
   timers,
   together
 } from "../support/effect.ts"
+import { onTestFinished, vi } from "vitest"
 import * as promises from "../support/promise.ts"
 
 /** One process's way to the store. `before` and `after` run around each exchange. */
@@ -42,7 +43,8 @@ const linkTo = (store) => {
 const DOWN = Effect.fail("down")
 
 /** Each member has a limiter, its link, its log, and `call(millis)`, which notes its start in `starts`. */
-const fleet = Effect.fnUntraced(function* (size, options, store = memoryLimitStore()) {
+const fleet = Effect.fnUntraced(function* (size, options, overrides = {}) {
+  const store = { ...(yield* Effect.provide(Limiter.LimitStore, Layers.limitsMemory)), ...overrides }
   const starts = []
   const members = yield* Effect.forEach(
     range(size),
@@ -172,8 +174,25 @@ describe("limiters of one name", () => {
         [0, 1],
         [1, 0]
       ])
-    }).pipe(Effect.provideService(Limiter.LimitStore, memoryLimitStore()))
+    }).pipe(Effect.provide(Layers.limitsMemory))
   )
+
+  it("follow fake timers in Promise code", async () => {
+    vi.useFakeTimers()
+    onTestFinished(() => void vi.useRealTimers())
+    const store = memoryLimitStore()
+    const [a, b] = range(2).map(() => createLimiter({ name: "api", store, rate: { limit: 1, per: 10_000 } }))
+    const first = await a.run(Date.now)
+    const second = b.run(Date.now)
+    await vi.advanceTimersByTimeAsync(10_000)
+    expect((await second) - first).toBe(10_000)
+    await Promise.all([a.close(), b.close()])
+  })
+
+  it("are each alone with a store that is undefined", async () => {
+    const [a, b] = range(2).map(() => createLimiter({ name: "api", store: undefined, concurrency: 1 }))
+    expect(await a.run(() => b.run(() => "both"))).toBe("both")
+  })
 
   it("are one in Promise code, under loaders too", async () => {
     const store = memoryLimitStore()
@@ -394,7 +413,7 @@ describe("with the store out of reach", () => {
       const {
         members: [a, b],
         times
-      } = yield* fleet(2, { concurrency: 1 }, { ...memoryLimitStore(), watch: () => DOWN })
+      } = yield* fleet(2, { concurrency: 1 }, { watch: () => DOWN })
       yield* a.calls(1, 4500)
       yield* b.calls(1)
       yield* pass(5000)
@@ -405,6 +424,7 @@ describe("with the store out of reach", () => {
 
 it.each([
   [{ name: undefined }, /name takes a string, but got nothing/],
+  [{ concurrency: adaptive() }, /concurrency takes a whole number/],
   [{ store: {} }, /store takes a limit store/],
   [{ lease: 30 }, /lease takes a duration from 100 ms/],
   [{ fallback: { concurrency: 0 } }, /fallback.concurrency takes a whole number/],

@@ -85,6 +85,7 @@ export class SharedCore extends LimiterCore {
   }
 
   override end(turn: Turn, ending: Ending, pause?: number): void {
+    if (turn.isOver) return
     if (this.sharedGap > 0) this.pause(this.sharedGap)
     this.member.ended()
     super.end(turn, ending, pause)
@@ -119,7 +120,7 @@ export class SharedCore extends LimiterCore {
       }
       this.giveBack()
       const stopAsking = member.ask(need)
-      const woken = Effect.onExitPrimitive(this.sleep(Infinity), () => void stopAsking())
+      const woken = Effect.ensuring(this.sleep(Infinity), Effect.sync(stopAsking))
       return Effect.flatMap(woken, () => this.acquire(demand))
     })
   }

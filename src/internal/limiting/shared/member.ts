@@ -52,7 +52,7 @@ export interface Need {
 }
 
 export class Member {
-  /** It is open only in the tick in which it arrives. */
+  /** It is open only in the turn of the event loop in which it arrives. */
   private grant: { left: Amounts; isUntouched: boolean; readonly until: number } | undefined = undefined
   private id: string | undefined = undefined
   private sequence = 0
@@ -264,14 +264,15 @@ export class Member {
     this.isInLine = false
     this.grant = grant
     this.owner.onChange()
-    this.host.soon(() => {
+    this.host.nextTurn(() => {
       this.grant = undefined
-      // By now the calls have made their first step, and rates count from then.
+      // By now the calls have sent their requests, and rates count from then.
       this.spentAt = this.host.now()
       const hasRest = grant.left.calls > 0 || this.terms.rates.some(({ unit }) => grant.left[unit] > 0)
       // Others wait for what is left, and to learn when the rest was used. Otherwise the next report will do.
       if (hasRest || (wasContended && this.terms.rates.length > 0)) this.hasNews = true
-      this.endExchange()
+      if (this.hasNews) this.exchange()
+      else this.endExchange()
     })
   }
 

@@ -2,8 +2,8 @@ import * as Effect from "effect/Effect"
 import { Ledger } from "./ledger.ts"
 import type { Store } from "./store.ts"
 
-/** A limit store in this process's memory. It holds no timer. */
-export const memoryStore = (): Store => {
+/** A limit store in this process's memory. It holds no timer, and by default reads the calling fiber's clock. */
+export const memoryStore = (readClock?: () => number): Store => {
   const ledgers = new Map<string, Ledger>()
   const watchers = new Map<string, (millis: number) => void>()
   let sweepAt = 0
@@ -17,7 +17,7 @@ export const memoryStore = (): Store => {
   return {
     exchange: (name, report) =>
       Effect.clockWith((clock) => {
-        const now = Number(clock.monotonicTimeNanosUnsafe()) / 1e6
+        const now = readClock?.() ?? Number(clock.monotonicTimeNanosUnsafe()) / 1e6
         if (ledgers.size > sweepAt) sweep(now)
         const ledger = ledgers.get(name) ?? new Ledger()
         ledgers.set(name, ledger)
