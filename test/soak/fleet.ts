@@ -1,9 +1,10 @@
-/** The second stage: processes that share a cache and a queue on a real Redis, while it and they are maltreated. */
+/** The second stage: processes that share a cache, a queue and a limiter on a real Redis, while it and they are maltreated. */
 import { setTimeout as sleep } from "node:timers/promises"
 import { seeded } from "../model/random.ts"
 import { startRedis } from "../support/redis-server.mjs"
 import { CACHE_TIMEOUT, CacheJudge } from "./cacheJudge.ts"
 import { comesTrue } from "./children.ts"
+import { LimitJudge, LIMITS } from "./limitJudge.ts"
 import { MAX_ATTEMPTS, QueueJudge } from "./queueJudge.ts"
 import { Remote } from "./remote.ts"
 import { Tally } from "./tally.ts"
@@ -27,11 +28,13 @@ const PATIENCE = 15_000
 /** Compiling the source takes a while on a busy machine, which is no fault of the library's. */
 const START_WITHIN = 60_000
 const MOST_PENDING = 200
+const MOST_LIMITED = 20
 
 class Fleet {
   readonly tally = new Tally()
   private readonly cache: CacheJudge
   private readonly queue: QueueJudge
+  private readonly limit: LimitJudge
   private readonly members: Array<Remote>
   /** Apart from the traffic's, so that a seed gives the same faults however fast the machine is. */
   private readonly faultRandom
@@ -45,6 +48,7 @@ class Fleet {
     this.faultRandom = { redis: seeded(seed + 1), members: seeded(seed + 2) }
     this.cache = new CacheJudge(this.tally, this.random)
     this.queue = new QueueJudge(this.tally, this.random)
+    this.limit = new LimitJudge(this.tally, this.random)
     this.members = MEMBERS.map((_, index) => this.start(index))
   }
 
@@ -54,6 +58,7 @@ class Fleet {
     if (!after) return
     after.forEach((bytes, index) => this.tally.grew(bytes - warm[index]))
     this.queue.account((await this.members[0].ask(PATIENCE, "deadLetters", { limit: 100_000 })) ?? [])
+    this.limit.account()
     for (const member of this.members) member.end()
     await this.awaits("a closed member does not exit", () => this.members.every((member) => member.hasEnded))
   }
@@ -63,9 +68,10 @@ class Fleet {
   }
 
   private start(index: number): Remote {
-    const common = { url: this.redis.url, cacheTimeout: CACHE_TIMEOUT, maxAttempts: MAX_ATTEMPTS }
+    const common = { url: this.redis.url, cacheTimeout: CACHE_TIMEOUT, maxAttempts: MAX_ATTEMPTS, limits: LIMITS }
     return new Remote({ name: `member ${index}`, ...MEMBERS[index], ...common }, this.tally, {
       fetch: (keys) => this.cache.fetch(keys),
+      serve: (calls, member) => this.limit.serve(calls, member),
       deliver: (deliveries, member) => this.queue.deliver(deliveries, member)
     })
   }
@@ -85,6 +91,12 @@ class Fleet {
       for (let count = 0; count < 12 && member.isReady && member.pending.size < MOST_PENDING; count++) {
         this.tally.operations++
         ;(this.random.chance(0.08) ? this.queue : this.cache).act(member)
+      }
+      // Apart from the others, so that calls that wait for a turn do not crowd them out.
+      const limited = [...member.pending.values()].filter(({ order }) => order === "limited").length
+      if (member.isReady && limited < MOST_LIMITED) {
+        this.tally.operations++
+        this.limit.act(member)
       }
     }
   }
@@ -138,7 +150,7 @@ class Fleet {
     return this.awaits("a member does not start", () => this.members.every((member) => member.isReady), START_WITHIN)
   }
 
-  /** With the faults over, every call is answered, the queue empties, and the cache works again, all unaided. */
+  /** With the faults over, every call is answered, the queue empties, and the cache and the limiter work again, all unaided. */
   private async recovers(): Promise<boolean> {
     const { cache, members, tally } = this
     if (!(await this.areReady())) return false
@@ -154,6 +166,9 @@ class Fleet {
     }
     const outcomes = await Promise.all([
       this.awaits("the queue does not empty", isEmpty),
+      ...members.map((member) =>
+        this.awaits(`${member.settings.name} gets no turn`, () => this.limit.isServed(member))
+      ),
       ...members.map((member, index) =>
         this.awaits(`${member.settings.name} does not use the cache again`, () =>
           cache.isShared(members.at(index - 1), member)

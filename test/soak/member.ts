@@ -1,25 +1,14 @@
-/** A process of the fleet: a cached loader, a producer and a consumer. Its parent gives the orders, and is the backend. */
-import { createLoader, createQueue, json } from "effect-batchloader/promise"
-import { redisQueueStore, redisStore } from "effect-batchloader/redis"
+/** A process of the fleet: a cached loader, a producer, a consumer and a limiter. Its parent gives the orders, and is the backend. */
+import { createLimiter, createLoader, createQueue, json } from "effect-batchloader/promise"
+import { redisLimitStore, redisQueueStore, redisStore } from "effect-batchloader/redis"
+import { machineTime } from "../support/fleet/auditor.mjs"
+import { connect } from "../support/fleet/connect.mjs"
 import { liveBytes } from "./heap.ts"
 
-const { cacheTimeout, clientName, local, maxAttempts, singleFlight, url } = JSON.parse(process.argv[2])
+const { cacheTimeout, clientName, limits, local, maxAttempts, singleFlight, url } = JSON.parse(process.argv[2])
 
 const ignore = () => {}
-const connect = {
-  ioredis: async () => {
-    const { Redis } = await import("ioredis")
-    const client = new Redis(url, { retryStrategy: () => 50 }).on("error", ignore)
-    return { client, disconnect: () => client.disconnect() }
-  },
-  "node-redis": async () => {
-    const { createClient } = await import("redis")
-    const client = createClient({ url, socket: { reconnectStrategy: 50 } }).on("error", ignore)
-    await client.connect()
-    return { client, disconnect: () => client.destroy() }
-  }
-}
-const { client, disconnect } = await connect[clientName]()
+const { client, disconnect } = await connect(clientName, url)
 
 // Outages are logged, and here they are the rule.
 console.log = console.info = console.warn = console.error = ignore
@@ -69,6 +58,13 @@ queue.consume({
   backoff: { delay: 10, maxDelay: 40 }
 })
 
+const limiter = createLimiter({
+  name: "api",
+  store: redisLimitStore(client, { timeout: 1000 }),
+  retryAfter: (error) => (error.message === "slow down" ? 100 : undefined),
+  ...limits
+})
+
 const orders = {
   ...loader,
   offerAll: queue.offerAll,
@@ -80,9 +76,21 @@ const orders = {
     setTimeout(() => controller.abort(new Error("left")), millis)
     return loader.load(key, { signal: controller.signal })
   },
+  /** A caller with `patience` leaves if it has no turn by then. It never leaves a call that the backend is serving. */
+  limited: (weight, patience) => {
+    const waiting = new AbortController()
+    const timer = typeof patience === "number" && setTimeout(() => waiting.abort(new Error("left")), patience)
+    const call = async () => {
+      clearTimeout(timer)
+      const [slot] = await ask("serve", [{ weight, startedAt: machineTime() }])
+      if (slot instanceof Error) throw slot
+      return true
+    }
+    return limiter.run(call, { weight, signal: waiting.signal })
+  },
   /** With nothing left open, the process must end by itself. */
   end: async () => {
-    await Promise.all([queue.close(), loader.close()])
+    await Promise.all([queue.close(), loader.close(), limiter.close()])
     await store.close()
     disconnect()
     process.channel.unref()
