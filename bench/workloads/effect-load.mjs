@@ -1,5 +1,5 @@
 import { asking, OURS, range } from "../support/backend.mjs"
-import { effectLoaders, FIBER_FLOOR, RESOLVER, sidesOf } from "../support/loaders.mjs"
+import { effectLoaders, RESOLVER, sidesOf } from "../support/loaders.mjs"
 
 export default {
   title: "Effect `load`, a fiber for each of 100,000 keys",

@@ -1,5 +1,5 @@
 import { asking, OURS, range } from "../support/backend.mjs"
-import { loadAll, PROMISE_FLOOR, promiseLoaders, sidesOf } from "../support/loaders.mjs"
+import { loadAll, promiseLoaders, sidesOf } from "../support/loaders.mjs"
 
 export default {
   title: "Promise `load`, 100,000 distinct keys",
