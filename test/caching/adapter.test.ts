@@ -89,6 +89,12 @@ describe.runIf(hasRedis())("Keyv over Redis", () => {
     ["with a prefix to cut and none to add", () => assembled({ namespace: undefined })]
   ])("%s keeps the application's keys through invalidateAll", (_, make) => clearsItsOwnAlone(make()))
 
+  it("lists its keys beside one that Keyv did not write and cannot read", async () => {
+    await admin.set("raw", "not JSON")
+    await clearsItsOwnAlone(keyvOver(server, { namespace: undefined }))
+    expect(await admin.get("raw")).toBe("not JSON")
+  })
+
   it("answers 100 hits with one read", async () => {
     const users = loaderOn(keyvOver(server))
     await users.loadMany(range(100))

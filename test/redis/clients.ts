@@ -33,7 +33,7 @@ const ioFamily = ({ Cluster, Redis }) => {
 
 const nodeFamily = ({ createClient, createCluster, createSentinel }) => {
   const ready = async (client) => {
-    onTestFinished(async () => void (client.isOpen && (await client.destroy())))
+    onTestFinished(() => (client.isOpen ? client.destroy() : undefined))
     await client.on("error", () => {}).connect()
     return client
   }

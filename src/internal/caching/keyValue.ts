@@ -47,8 +47,22 @@ export const setAll = (
 export const deleteAll = (store: Cache.KeyValueStore, keys: ReadonlyArray<string>): Promise<unknown> =>
   store.deleteMany ? inParts(keys, (part) => store.deleteMany?.(part)) : each(keys, (key) => store.delete(key))
 
+interface Keyv {
+  readonly store?: { readonly namespace?: string; iterator?(namespace: string | undefined): unknown }
+  on(event: "error", listener: (error: unknown) => void): unknown
+}
+
+const isKeyv = (store: Cache.KeyValueStore): store is Cache.KeyValueStore & Keyv =>
+  "throwOnErrors" in store && "on" in store
+
 const canList = (value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> =>
   Predicate.isIterable(value) || Predicate.hasProperty(value, Symbol.asyncIterator)
+
+/** Keyv's own iterator parses every value, and throws at one that is not Keyv's or has just gone. That of its store does not. */
+const entriesOf = (store: Cache.KeyValueStore): unknown => {
+  const inner = isKeyv(store) ? store.store : undefined
+  return inner?.iterator ? inner.iterator(inner.namespace) : store.iterator?.()
+}
 
 /** The JSON string in which an entry's key ends. */
 const ID = /(?:^|:)("(?:[^"\\]|\\.)*")$/
@@ -58,13 +72,13 @@ export const deleteUnder = async (store: Cache.KeyValueStore, prefix: string): P
   const own = new Set<string>()
   const listed = store.keys?.()
   const keys = Predicate.isPromiseLike(listed) ? await listed : listed
-  const entries = canList(keys) ? undefined : store.iterator?.()
+  const entries = canList(keys) ? undefined : entriesOf(store)
   if (canList(keys)) {
     // A list that is at hand is copied at once, as an lru-cache's goes astray if the cache is used meanwhile.
     for await (const key of Predicate.isIterable(keys) ? [...keys] : keys)
       if (typeof key === "string" && key.startsWith(prefix)) own.add(key)
   } else if (canList(entries)) {
-    // Keyv cuts a key at its first colon, wherever its namespace ends, so only the end of a key is as it was written.
+    // Keyv may add its namespace to a key or cut too much off, so only the end of a key is as it was written.
     for await (const entry of entries) {
       const id = Array.isArray(entry) ? ID.exec(String(entry[0]))?.[1] : undefined
       if (id !== undefined) own.add(prefix + id)
@@ -82,10 +96,9 @@ const lastErrors = new WeakMap<object, Heard>()
 
 /** Unless Keyv and the store under it are both told to throw, a call that fails only emits an error. This rejects too. */
 export const strictly = async <A>(store: Cache.KeyValueStore, call: () => Promise<A>): Promise<A> => {
-  if (!("throwOnErrors" in store && "on" in store && Predicate.isFunction(store.on))) return call()
-  const { on } = store
+  if (!isKeyv(store)) return call()
   const heard: Heard = getOrCreate(lastErrors, store, () => {
-    on.call(store, "error", (error: unknown) => (heard.last = { error }))
+    store.on("error", (error) => (heard.last = { error }))
     return {}
   })
   const before = heard.last
