@@ -26,7 +26,7 @@ const faces = {
       return Batcher.later(Effect.flatten(Effect.promise(() => settled)))
     }
     const key = Context.Service("service")
-    const layer = Layers[kind](key, {
+    const layer = (kind === "loader" ? Layers.loader : Layers.batcher)(key, {
       ...options,
       run: (items, batch) =>
         Effect.tryPromise({ try: async () => (await run(items, batch)).map(slotOf), catch: (error) => error }),
@@ -380,7 +380,7 @@ describe("Batcher.later", () => {
   )
 
   for (const ending of ["timeout", "leaving", "clear"]) {
-    effectIt.effect(`is interrupted by ${ending}, and holds the turn until it has cleaned up`, () =>
+    effectIt.effect(`is interrupted by ${ending}, and holds the turn to clean up only within the timeout`, () =>
       Effect.gen(function* () {
         const [interrupted, cleaned] = [[], yield* Deferred.make()]
         const work = (item) =>

@@ -39,7 +39,7 @@ describe("Loader.withMemo", () => {
     Effect.gen(function* () {
       const db = counting()
       const users = yield* Loader.make({ run: db.run })
-      const posts = yield* Loader.each({ run: (key) => Effect.succeed(`post ${key}`) })
+      const posts = yield* Loader.each({ run: (key: string) => Effect.succeed(`post ${key}`) })
       yield* Effect.gen(function* () {
         yield* Fiber.join(yield* Effect.forkChild(users.load("a")))
         expect(yield* posts.load("a")).toBe("post a")

@@ -53,7 +53,8 @@ describe.skipIf(!hasRedis())("in Redis", () => {
     const program = Effect.gen(function* () {
       const users = yield* Loader.make({
         name: "users",
-        run: (keys) => Effect.succeed(keys.map((key) => Batcher.later(Effect.delay(Effect.succeed(`${key}!`), 1)))),
+        run: (keys: Array<string>) =>
+          Effect.succeed(keys.map((key) => Batcher.later(Effect.delay(Effect.succeed(`${key}!`), 1)))),
         cache: { schema: Schema.String }
       })
       return yield* Effect.tap(users.loadMany(["a", "b"]), users.flush)
