@@ -50,6 +50,9 @@ const cachedWithServices = Effect.all([
 expectTypeOf(needsOf(cachedWithServices)).toEqualTypeOf<Needing<Db | Pool | Cache.Cache>>()
 const queues = Effect.all({ queue: DurableQueue.make({ name, schema: User }) })
 expectTypeOf(needsOf(queues)).toEqualTypeOf<Needing<DurableQueue.QueueStore>>()
+declare const queue: DurableQueue.DurableQueue<User>
+const consumers = Effect.all([queue.consume({ run: insertUsers })])
+expectTypeOf(needsOf(consumers)).toEqualTypeOf<Db>()
 
 // And inside `Layer.mergeAll`.
 const layers = Layer.mergeAll(
