@@ -131,7 +131,11 @@ export class LimiterCore {
       const turn = Effect.flatMap(this.acquire(demand), (allowance) => {
         if (visit === undefined) return Effect.sync(() => begin(allowance))
         const back = Effect.onInterrupt(visit.wayBack, () => Effect.sync(() => this.giveBack()))
-        return Effect.map(back, (isThere) => ((isPassedOver = !isThere) ? this.giveBack() : begin(allowance)))
+        return Effect.map(back, (isThere) => {
+          if (isThere) return begin(allowance)
+          isPassedOver = true
+          this.giveBack()
+        })
       })
       const wait = Effect.onExitPrimitive(this.gates.line.withPermit(turn), stopWaiting)
       if (visit === undefined) return wait
