@@ -139,3 +139,17 @@ it.each([
   })
   expect(await time.finish(Effect.runPromise(Effect.scoped(program)))).toEqual([1, 1, true])
 })
+
+it.each([
+  ["invalidate", (loader) => loader.invalidate(1)],
+  ["invalidateAll", (loader) => loader.invalidateAll],
+  ["prime", (loader) => loader.prime(1, 1)]
+])("a caller of %s whose handler throws holds up neither a flush nor closing", async (_method, change) => {
+  const [time, scope] = [virtualTime(), Scope.makeUnsafe()]
+  consoleLines()
+  const make = Loader.each({ name: "keys", cache: {}, run: Effect.succeed })
+  const loader = build(Effect.provideService(make, Cache.Cache, Cache.adapter(new Map())), scope)
+  thrower(change(loader))
+  const calls = [Effect.asVoid(loader.flush), Scope.close(scope, Exit.void)].map((call) => Effect.runPromise(call))
+  expect(await time.finish(Promise.all(calls))).toEqual([undefined, undefined])
+})

@@ -56,3 +56,18 @@ it("a backoff waits for a delay that is longer than the default maxDelay", async
   expect(times[1]).toBeGreaterThanOrEqual(3_600_000)
   await time.finish(queue.close())
 })
+
+it.each([
+  ["take", (queue) => queue.take({ wait: "1 minute" }), "Closed"],
+  ["consume", (queue) => queue.consume({ run: () => Effect.void }), undefined]
+])("a caller of %s whose handler throws holds up neither another nor closing", async (_method, call, closed) => {
+  const [time, scope] = [virtualTime(), Scope.makeUnsafe()]
+  consoleLines()
+  const make = DurableQueue.make({ name: "jobs", schema: Schema.Number })
+  const queue = build(Effect.provideService(make, DurableQueue.QueueStore, DurableQueue.memory()), scope)
+  thrower(call(queue))
+  const other = outcome(Effect.runPromise(call(queue)))
+  await time.settle()
+  const closing = outcome(Effect.runPromise(Scope.close(scope, Exit.void)))
+  expect(await time.finish(Promise.all([other, closing]), 1000)).toEqual([closed, undefined])
+})
