@@ -3,13 +3,15 @@ import { Effect, Scope } from "effect"
 import * as EffectApi from "effect-batchloader"
 import * as PromiseApi from "effect-batchloader/promise"
 import { AsyncLocalStorage } from "node:async_hooks"
-import { onTestFinished } from "vitest"
+import { afterAll, onTestFinished } from "vitest"
 import { facesOf } from "./faces.ts"
 import { VirtualTime } from "./virtualTime.ts"
 
 export const FACES = Object.entries(facesOf(EffectApi, PromiseApi))
 
 const storage = new AsyncLocalStorage<string>()
+// One that is enabled slows every promise of the test files that follow.
+afterAll(() => storage.disable())
 
 /** Runs `task` in the async context of the request with this name. */
 export const asRequest = <A>(name: string, task: () => A): A => storage.run(name, task)

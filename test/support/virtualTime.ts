@@ -41,9 +41,11 @@ export class VirtualTime {
   readonly timers: Array<Timer> = []
   private readonly originals: Array<[object, string, unknown]> = []
 
-  constructor() {
-    const { clearTimeout } = globalThis
+  /** @param isOwn Says whether the timer that is being set is virtual. */
+  constructor(isOwn = () => true) {
+    const { clearTimeout, setTimeout } = globalThis
     this.replace(globalThis, "setTimeout", (task, millis = 0, ...args) => {
+      if (!isOwn()) return setTimeout(task, millis, ...args)
       const timer = new Timer(this.now + Math.max(1, Math.ceil(millis)), () => task(...args))
       this.timers.splice(this.timers.findLastIndex(({ at }) => at <= timer.at) + 1, 0, timer)
       return timer

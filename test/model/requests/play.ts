@@ -190,7 +190,7 @@ class Play {
 export const playRequests = async (schedule: RequestSchedule, faces): Promise<Server> => {
   const server = new Server(schedule.seed)
   try {
-    await new Play(server, schedule, faces[schedule.face]).run()
+    await within({ name: "the server" }, () => new Play(server, schedule, faces[schedule.face]).run())
     await server.time.settle()
   } catch (error) {
     server.require(11, false, "the schedule could not be played", error.stack)

@@ -17,7 +17,8 @@ export const within = (context, task) => storage.run(context, task)
 const CONSOLE = ["log", "info", "warn", "error"]
 
 export class Server {
-  readonly time = new VirtualTime()
+  /** What other tests have left running in this process keeps its real timers. */
+  readonly time = new VirtualTime(() => currentContext() !== undefined)
   /** `kind` names the check, and `message` adds who failed it. */
   readonly violations: Array<{ guarantee: number; kind: string; message: string; symptom: Symptom }> = []
   readonly trace: Array<string> = []
@@ -28,7 +29,7 @@ export class Server {
   moment = 0
   /** Takes steps from within a caller, a hook or `run`. */
   react = (_steps) => {}
-  private readonly restorers: Array<() => void> = [() => this.time.restore()]
+  private readonly restorers: Array<() => void> = [() => this.time.restore(), () => storage.disable()]
 
   /** Takes over the process's randomness, console and uncaught errors, until `stop`. */
   constructor(seed: number) {
@@ -65,9 +66,10 @@ export class Server {
   }
 
   require(guarantee: number, holds: boolean, kind: string, who: string, symptom: Symptom = "wrong"): void {
-    if (holds) return
-    this.violations.push({ guarantee, kind, message: `${kind}: ${who}`, symptom })
-    this.note("VIOLATION", `${kind}: ${who}`)
+    const message = `${kind}: ${who}`
+    if (holds || this.violations.some((known) => known.message === message)) return
+    this.violations.push({ guarantee, kind, message, symptom })
+    this.note("VIOLATION", message)
   }
 
   escaped(error): void {
@@ -120,7 +122,7 @@ export class Server {
   leave(pick: number): void {
     const calls = [...this.pending].filter(({ op }) => /^(one|many|push|flush|limited)$/.test(op))
     const call = calls[pick % calls.length]
-    if (call === undefined || call.isProbe) return
+    if (call === undefined) return
     this.note("leave", call.name)
     call.hasLeft = true
     call.controller.abort()

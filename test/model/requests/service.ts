@@ -95,6 +95,8 @@ export class Service extends Backend {
   /** A caller has its answer once its own slot has settled, whatever the rest of its batch does. */
   checkSettled(): void {
     if (this.state === "open") this.limits.checkAdapted(this.api.stats(), this.name)
+    // A load also waits for its value to be stored.
+    if (this.setup.cache?.store === "slow") return
     for (const run of this.runs) {
       if (run.unsettled === undefined || !this.limits.holdsTurn(run)) continue
       const kept = [...run.succeeded].find((item) => item.call.op === "one" && isWaitedFor(item))
