@@ -27,7 +27,7 @@ export default defineConfig(({ mode }) => ({
     include: [mode === "full" ? SLOW : "test/**/*.test.ts"],
     exclude: ["**/node_modules/**", "test/browser/**", ...(mode === "full" ? [] : [SLOW])],
     // The default leaves a core idle, which on a small machine is half of them.
-    ...(mode === "full" ? {} : { maxWorkers: "100%" }),
+    ...(mode === "full" ? {} : { maxWorkers: "100%", isolate: false, setupFiles: "test/support/fresh-modules.ts" }),
     testTimeout: 30_000,
     hookTimeout: 60_000,
     execArgv: ["--expose-gc"]

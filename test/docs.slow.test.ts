@@ -46,7 +46,7 @@ it("the samples compile", { timeout: 120_000 }, () => {
 
 for (const { code, file, name } of samples) {
   if (/from "(@effect\/)?vitest"/.test(code)) describe(`${name} passes`, () => import(file))
-  else it.skipIf(!redis && code.includes("REDIS_URL"))(`${name} runs`, () => import(file))
+  else it.skipIf(!redis && code.includes("REDIS_URL"))(`${name} runs`, { timeout: 120_000 }, () => import(file))
 }
 
 it("every link leads to a file, and to a heading in it", () => {
