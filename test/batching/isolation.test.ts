@@ -9,7 +9,8 @@ const REQUESTS = ["a", "b", "c", "d"]
 describe.each(FACES)("%s: a shared batcher", (_, face) => {
   /** Each item is its request's name. `runs` has each batch as "its items in its context". */
   const shared = (options, fails = (_items, _batch) => false) => {
-    const [time, runs] = [virtualTime(), []]
+    const time = virtualTime()
+    const runs: Array<string> = []
     const run = async (items, batch) => {
       runs.push(`${items.join("")} in ${currentRequest()}`)
       await sleep(2)
@@ -109,7 +110,7 @@ describe.each(FACES)("%s: a shared batcher", (_, face) => {
     ["after a wait for room", { capacity: 1, concurrency: 1 }],
     ["again and in halves", { retry: { times: 1, delay: 1 }, isolate: true }]
   ])("asks partition and weight.of once for each item that goes %s, on its caller's stack", async (_how, options) => {
-    const asked = []
+    const asked: Array<string> = []
     const ask = (option, answer) => (item) => (asked.push(`${option} ${item} in ${currentRequest()}`), answer)
     const { submitEach, time } = shared(
       { ...options, partition: ask("partition", 0), weight: { of: ask("weight", 1), max: 10 } },

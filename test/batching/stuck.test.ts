@@ -76,7 +76,7 @@ describe.each(FACES)("%s", (_, face) => {
       await Promise.all(range(10).map((item) => sink.push(item)))
       await time.settle()
       expect(reports).toBeLessThan(GIVE_UP)
-      expect(sent.toSorted()).toEqual(range(10))
+      expect(sent.toSorted((a, b) => a - b)).toEqual(range(10))
     }
   )
 

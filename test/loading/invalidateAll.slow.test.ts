@@ -14,7 +14,8 @@ describe.each(FACES)("%s: invalidateAll between unsent loads takes steps in prop
   ])("with %s", async (_with, options) => {
     const stepsForEach = async (size: number) => {
       const loader = face.createLoader({ ...options, maxSize: Infinity, run: (keys) => keys })
-      const [loads, changes] = [[], []]
+      const loads: Array<Promise<number>> = []
+      const changes: Array<Promise<void>> = []
       const steps = countSteps(() => {
         for (let key = 0; key < size; key++) {
           loads.push(loader.load(key))

@@ -54,7 +54,8 @@ describe.each(FACES)("%s", (_, face) => {
     )
 
     it.each(SETUPS)("with %s asks key, partition and weight.of once, on the caller's stack", async (_with, setup) => {
-      const [time, asked] = [virtualTime(), []]
+      const time = virtualTime()
+      const asked: Array<string> = []
       // `key` is also asked about each row's id, which is no call's key.
       const ask = (option, answer) => (key) => {
         if (!key.isOfRow || option !== "key") asked.push(`${option} ${key.name} in ${currentRequest()}`)

@@ -1,5 +1,7 @@
 // Test files share a process, as loading Effect anew for each would take longer than their tests. Each still gets the
-// library, and so all that it remembers, afresh.
+// library afresh, and finds no metric of another's.
+import { Context, Metric } from "effect"
 import { vi } from "vitest"
 
 vi.resetModules()
+Context.get(Context.empty(), Metric.MetricRegistry).clear()

@@ -72,7 +72,9 @@ export class VirtualTime {
   async settle(): Promise<void> {
     for (let turns = 0; turns < MOST_TURNS; turns++) {
       await nextTurn()
-      if (!process.getActiveResourcesInfo().includes("Immediate")) return void this.settles++
+      if (process.getActiveResourcesInfo().includes("Immediate")) continue
+      this.settles++
+      return
     }
     throw new Error("the event loop never goes idle")
   }

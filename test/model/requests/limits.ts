@@ -14,7 +14,7 @@ export class Limits {
   private readonly calls = []
   /** Each concurrency that was set, with the mark at which it was replaced. */
   private readonly settings
-  private readonly pauses = []
+  private readonly pauses: Array<{ since; millis: number; reason: string; after }> = []
 
   constructor(
     private readonly server: Server,

@@ -40,7 +40,7 @@ export class Service extends Backend {
     if (step.op === "clear") return control(() => this.clear())
     if (step.op === "close") return this.close(step)
     if (step.op === "flush")
-      return void (isDedupe || server.call(step, this.name, (_, options) => api.flush(options), this.succeeds))
+      return isDedupe ? undefined : server.call(step, this.name, (_, options) => api.flush(options), this.succeeds)
     if (step.op === "invalidate") return isBatcher || isDedupe ? undefined : this.invalidate(step)
     if (/pause|resume/.test(step.op)) {
       if (!isBatcher) return
