@@ -84,7 +84,7 @@ const startsPerSecond = (settings, callers, millis) =>
   withFleet(4, settings, async ({ orderAll }) => {
     const done = async () => (await orderAll("outcomes")).reduce((sum, outcomes) => sum + (outcomes.done ?? 0), 0)
     await orderAll("go", { callers, takes: null })
-    await sleep(millis / 2)
+    await sleep(millis)
     const [before, began] = [await done(), machineTime()]
     await sleep(millis)
     return (1000 * ((await done()) - before)) / (machineTime() - began)

@@ -12,6 +12,11 @@ describe.runIf(hasRedis())("the Redis limit store", () => {
   let admin, server
   withEmptyRedis((started) => ({ admin, server } = started))
 
+  const stored = async () => {
+    const text = await admin.eval("return cjson.encode(cmsgpack.unpack(redis.call('GET', KEYS[1])))", 1, sample.key)
+    return JSON.parse(text.replaceAll(/(?<=wake:)\w+/g, "0"))
+  }
+
   const open = (now) => {
     const { clock, member } = inRedis(ioRedis(server), {}, { now })
     const names = Object.keys(sample.ledger.members)
@@ -19,7 +24,8 @@ describe.runIf(hasRedis())("the Redis limit store", () => {
   }
 
   it("opens format l1, and wakes its members as they expect", async () => {
-    await admin.set(sample.key, JSON.stringify(sample.ledger))
+    await admin.set(sample.key, Buffer.from(sample.bytes, "base64"))
+    expect(await stored()).toEqual(sample.ledger)
     const messages = []
     await ioRedis(server)
       .on("message", (_channel, message) => messages.push(message))
@@ -41,6 +47,6 @@ describe.runIf(hasRedis())("the Redis limit store", () => {
     await called.ask(...weighing(10))
     await waiting.ask(...weighing(50))
     await running.report({ running: 1 })
-    expect(JSON.parse((await admin.get(sample.key)).replaceAll(/(?<=wake:)\w+/g, "0"))).toEqual(sample.ledger)
+    expect(await stored()).toEqual(sample.ledger)
   })
 })

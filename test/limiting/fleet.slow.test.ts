@@ -100,7 +100,7 @@ describe.runIf(hasRedis())("a fleet of four processes", { timeout: 90_000 }, () 
     expect(mostAtOnce(calls)).toBe(3)
   })
 
-  it("goes on past a frozen process, which starts nothing on an old grant when it thaws", async () => {
+  it("goes on past a frozen process, and keeps to its limits when that thaws", async () => {
     const rate = { limit: 40, per: 500 }
     const { calls, go, members, served } = await startFleet({ concurrency: 4, rate, lease: LEASE })
     const [frozen, ...others] = members
@@ -125,7 +125,7 @@ describe.runIf(hasRedis())("a fleet of four processes", { timeout: 90_000 }, () 
     await go({ callers: 2, takes: 20 })
     await eventually(() => expect(calls).toHaveLength(60))
     await redis.kill()
-    const warnings = () => members.map(({ logs }) => logs.filter((line) => line.includes("out of reach")).length)
+    const warnings = () => members.map(({ logs }) => logs.filter((line) => !line.includes("in reach again")).length)
     await eventually(() => expect(warnings()).not.toContain(0))
     await sleep(500)
     expect([calls.length, warnings()]).toEqual([60, [1, 1, 1, 1]])

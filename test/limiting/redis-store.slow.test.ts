@@ -74,7 +74,7 @@ describe.runIf(hasRedis())("the limit store on Redis", () => {
     const a = member("a", { rates: [{ unit: "calls", limit: 1e6, per: 1000 }] })
     for (let start = 0; start < 400; start++, clock.now += 3) await a.report({ spent: { ...amounts(1), ago: 0 } })
     expect(await admin.keys("*")).toEqual(["batchloader:{l1:api}"])
-    expect(await admin.strlen("batchloader:{l1:api}")).toBeLessThan(2200)
+    expect(await admin.strlen("batchloader:{l1:api}")).toBeLessThan(1300)
     expect(await admin.pttl("batchloader:{l1:api}")).toSatisfy((left) => left > 0 && left <= 61_000)
   })
 

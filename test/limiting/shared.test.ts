@@ -408,6 +408,34 @@ describe("with the store out of reach", () => {
     })
   )
 
+  it.effect("for wake-ups and for answers, there is still one warning", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a, b]
+      } = yield* fleet(2, { concurrency: 1 }, { watch: () => DOWN })
+      yield* a.calls(1, 9000)
+      yield* b.calls(1)
+      b.link.before = Effect.never
+      yield* pass(5000, 250)
+      expect(b.lines).toEqual([expect.stringContaining("out of reach")])
+    })
+  )
+
+  it.effect("as its reply is none, the limiter lives on", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a],
+        starts
+      } = yield* fleet(1, { concurrency: 1 })
+      const { exchange } = a.link
+      a.link.exchange = () => Effect.void
+      yield* a.calls(1)
+      a.link.exchange = exchange
+      yield* pass(100)
+      expect(starts).toHaveLength(1)
+    })
+  )
+
   it.effect("for wake-ups alone, a turn comes within a second, and one warning says why", () =>
     Effect.gen(function* () {
       const {

@@ -1,8 +1,9 @@
 /**
  * The Lua behind the limit store, and so its stored format: see docs/formats.md.
  *
- * It is src/internal/limiting/shared/ledger.ts, function for function, and that file gives the reasons. A name's whole
- * ledger is one JSON text under one key. JSON has no Infinity, so `NEVER` stands for it.
+ * It follows src/internal/limiting/shared/ledger.ts, which gives the reasons. A name's whole ledger is one value under
+ * one key. Every step unpacks and packs it, so it is MessagePack with flat logs, which takes an eighth of the time of
+ * JSON. Reports and replies are JSON, which has no Infinity, so `NEVER` stands for it.
  */
 import * as Redis from "effect/persistence/Redis"
 
@@ -14,7 +15,7 @@ local min, max = math.min, math.max
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local report, stored = cjson.decode(ARGV[1]), redis.call('GET', KEYS[1])
-local ledger = stored and cjson.decode(stored) or { pausedUntil = 0, tickets = 0, members = {}, logs = {} }
+local ledger = stored and cmsgpack.unpack(stored) or { pausedUntil = 0, tickets = 0, members = {}, logs = {} }
 local members, logs = ledger.members, ledger.logs
 
 local function isEnough(have, need) return need - have <= 1e-9 * need or need == 0 end
@@ -31,11 +32,14 @@ end
 
 local function insert(log, at, amount)
   local function partOf(moment) return math.floor(moment * PARTS / log.per) end
-  local entries, index = log.entries, #log.entries
-  while index > 0 and partOf(entries[index][1]) > partOf(at) do index = index - 1 end
-  local before = entries[index]
-  if not before or partOf(before[1]) < partOf(at) then table.insert(entries, index + 1, { at, amount })
-  else entries[index] = { max(before[1], at), before[2] + amount } end
+  local times, amounts, index = log.times, log.amounts, #log.times
+  while index > 0 and partOf(times[index]) > partOf(at) do index = index - 1 end
+  if index > 0 and partOf(times[index]) == partOf(at) then
+    times[index], amounts[index] = max(times[index], at), amounts[index] + amount
+  else
+    table.insert(times, index + 1, at)
+    table.insert(amounts, index + 1, amount)
+  end
 end
 
 local function record(at, amounts)
@@ -52,30 +56,36 @@ local function expire()
   end
   for key, log in pairs(logs) do
     if log.expiresAt <= now then logs[key] = nil end
-    while log.entries[1] and log.entries[1][1] + log.per <= now do table.remove(log.entries, 1) end
+    while log.times[1] and log.times[1] + log.per <= now do
+      table.remove(log.times, 1)
+      table.remove(log.amounts, 1)
+    end
   end
 end
 
 local function keepLog(rate, expiresAt)
-  local known, longest = logs[logKey(rate)], { per = 0, entries = {} }
+  local known, longest = logs[logKey(rate)], { per = 0, times = {} }
   if known then known.expiresAt = max(known.expiresAt, expiresAt) return end
   for _, log in pairs(logs) do if log.unit == rate.unit and log.per > longest.per then longest = log end end
-  local log = { unit = rate.unit, per = rate.per, expiresAt = expiresAt, entries = {} }
-  for _, entry in ipairs(longest.entries) do insert(log, entry[1], entry[2]) end
+  local log = { unit = rate.unit, per = rate.per, expiresAt = expiresAt, times = {}, amounts = {} }
+  for i, at in ipairs(longest.times) do insert(log, at, longest.amounts[i]) end
   logs[logKey(rate)] = log
 end
 
-local function useOf(rate)
-  local use, left, log = {}, rate.limit, logs[logKey(rate)]
-  local function count(entry)
-    if entry[1] + rate.per > now then use[#use + 1], left = entry, left - entry[2] end
+-- What is left of a rate. With a list, it also puts there all that counts against it.
+local function leftOf(rate, use)
+  local left, log = rate.limit, logs[logKey(rate)]
+  local function count(at, amount)
+    if at + rate.per <= now then return end
+    left = left - amount
+    if use then use[#use + 1] = { at, amount } end
   end
-  for _, entry in ipairs(log and log.entries or {}) do count(entry) end
+  for i = 1, log and #log.times or 0 do count(log.times[i], log.amounts[i]) end
   for _, member in pairs(members) do
-    if member.grant then count({ member.grant.at, member.grant[rate.unit] }) end
-    if member.place and member.place.held then count({ NEVER, member.place.held[rate.unit] }) end
+    if member.grant then count(member.grant.at, member.grant[rate.unit]) end
+    if member.place and member.place.held then count(NEVER, member.place.held[rate.unit]) end
   end
-  return left, use
+  return left
 end
 
 local function freeTurns(member)
@@ -89,14 +99,15 @@ end
 
 local function roomFor(member)
   local room = { calls = ledger.pausedUntil > now and 0 or freeTurns(member), items = math.huge, weight = math.huge }
-  for _, rate in ipairs(member.rates) do room[rate.unit] = min(room[rate.unit], (useOf(rate))) end
+  for _, rate in ipairs(member.rates) do room[rate.unit] = min(room[rate.unit], leftOf(rate)) end
   return room
 end
 
 local function dueAt(member)
   local due = freeTurns(member) >= member.place.least.calls and ledger.pausedUntil or NEVER
   for _, rate in ipairs(member.rates) do
-    local left, use = useOf(rate)
+    local use = {}
+    local left = leftOf(rate, use)
     table.sort(use, function(a, b) return a[1] < b[1] end)
     for _, entry in ipairs(use) do
       if isEnough(left, member.place.least[rate.unit]) then break end
@@ -183,7 +194,7 @@ if me.place and me.place.askAt < NEVER then reply.askIn = me.place.askAt - now e
 local expiresAt = ledger.pausedUntil
 for _, part in pairs(members) do expiresAt = max(expiresAt, part.expiresAt) end
 for _, part in pairs(logs) do expiresAt = max(expiresAt, part.expiresAt) end
-if expiresAt > now then redis.call('SET', KEYS[1], cjson.encode(ledger), 'PX', string.format('%.0f', expiresAt - now))
+if expiresAt > now then redis.call('SET', KEYS[1], cmsgpack.pack(ledger), 'PX', string.format('%.0f', expiresAt - now))
 else redis.call('DEL', KEYS[1]) end
 return cjson.encode(reply)
 `

@@ -6,7 +6,7 @@
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import type { Cancel, Host } from "../../runtime/host.ts"
 import { backoff } from "../../support/backoff.ts"
 import { millisOr } from "../../support/options.ts"
@@ -72,6 +72,7 @@ export class Member {
   private outage: { failures: number; idleTries: number; retryAt: number } | undefined = undefined
   private next: { readonly at: number; readonly cancel: Cancel } | undefined = undefined
   private hasWarnedOfLimits = false
+  private hasLeft = false
   private onSettled: Array<() => void> = []
   private readonly timeout: number
   private readonly watch: Watch
@@ -137,11 +138,13 @@ export class Member {
     this.tell()
   }
 
-  /** Ends when the store has heard the latest, or has failed to. Calls that still run are reported as before. */
+  /** Ends when the store has heard the latest, or is out of reach. Calls that still run are reported as before. */
   leave(): Effect.Effect<void> {
     return Effect.callback((resume) => {
       this.watch.stop()
-      this.onSettled.push(() => resume(Effect.void))
+      this.hasLeft = true
+      if (this.outage === undefined) this.onSettled.push(() => resume(Effect.void))
+      else resume(Effect.void)
       this.plan()
     })
   }
@@ -159,10 +162,8 @@ export class Member {
   /** When the next exchange is due. */
   private dueAt(): number {
     const { hasNews, outage, running, want } = this
-    if (outage !== undefined) {
-      const hasTriedEnough = outage.idleTries >= TRIES_WHEN_IDLE || this.onSettled.length > 0
-      return this.isIdle && hasTriedEnough ? Infinity : outage.retryAt
-    }
+    if (outage !== undefined)
+      return this.isIdle && (this.hasLeft || outage.idleTries >= TRIES_WHEN_IDLE) ? Infinity : outage.retryAt
     if (hasNews) return -Infinity
     return Math.min(want === undefined ? Infinity : this.askAt, running === 0 ? Infinity : this.renewAt)
   }
@@ -195,15 +196,21 @@ export class Member {
     this.spent = NONE
     this.askAt = Infinity
     this.renewAt = sentAt + terms.lease / 3
-    // Two sleeps, so that after a stall of this process a reply that came meanwhile is read before time is up.
-    const overdue = Effect.andThen(host.sleep(timeout * 0.9), host.sleep(timeout * 0.1)).pipe(
-      Effect.andThen(Effect.suspend(() => Effect.fail(new Error(`The store did not answer within ${timeout} ms`))))
-    )
-    const reply = Effect.raceFirst(
+    // Its fields are read here, so that a reply that is none counts as a failure of the store.
+    const reply = Effect.map(
       Effect.suspend(() => terms.store.exchange(terms.name, report)),
-      overdue
+      ({ askIn, differs, grant }) => ({ askIn, differs, grant })
     )
-    host.fork(reply).addObserver((exit) => this.hear(report, sentAt, exit))
+    const stopWaiting = host.when(reply, (exit) => {
+      cancelDeadline()
+      this.hear(report, sentAt, exit)
+    })
+    const giveUp = () => {
+      stopWaiting()
+      this.hear(report, sentAt, Exit.fail(new Error(`The store did not answer within ${timeout} ms`)))
+    }
+    // In two steps, so that after a stall of this process a reply that came meanwhile is read before time is up.
+    let cancelDeadline = host.after(timeout * 0.9, () => (cancelDeadline = host.after(timeout * 0.1, giveUp)))
   }
 
   private report(now: number): StoreReport {

@@ -4,8 +4,8 @@ import { backoff } from "../../support/backoff.ts"
 
 /** A waiting member calls `keep` at least once a second. */
 const UNUSED_FOR = 1500
-/** Fewer failures in a row may be the start of an outage, which has a warning of its own. */
-const FAILURES_TO_WARN = 5
+/** A failure counts only if the store has answered since the last one, as an outage has a warning of its own. */
+const FAILURES_TO_WARN = 3
 
 /** Listens for wake-ups while a member has to wait, and a little longer, so that the next wait needs no new connection. */
 export class Watch {
@@ -19,9 +19,10 @@ export class Watch {
     private readonly listen: () => Effect.Effect<never, unknown>
   ) {}
 
+  /** The store has just answered that the member must wait. */
   keep(): void {
     this.keptAt = this.host.now()
-    this.cancel ??= this.host.when(Effect.raceFirst(this.listenAgain(1), this.untilUnused()), () => {
+    this.cancel ??= this.host.when(Effect.raceFirst(this.listenAgain(0, 0, -Infinity), this.untilUnused()), () => {
       this.cancel = undefined
     })
   }
@@ -38,17 +39,18 @@ export class Watch {
     })
   }
 
-  private listenAgain(attempt: number): Effect.Effect<never> {
+  private listenAgain(failures: number, unexplained: number, failedAt: number): Effect.Effect<never> {
     const { host, label } = this
     return Effect.suspend(() => {
       const began = host.now()
       return Effect.catchCause(Effect.suspend(this.listen), (cause) => {
-        const failures = host.now() - began > UNUSED_FOR ? 1 : attempt
-        if (failures === FAILURES_TO_WARN && !this.hasWarned) {
+        if (host.now() - began > UNUSED_FOR) failures = unexplained = 0
+        if (this.keptAt > failedAt && ++unexplained === FAILURES_TO_WARN && !this.hasWarned) {
           this.hasWarned = true
           host.log("Warn", `${label}: the store's wake-ups cannot be heard, so a turn may come a second late`, cause)
         }
-        return Effect.andThen(host.sleep(backoff(50, 5000, failures)), this.listenAgain(failures + 1))
+        const again = this.listenAgain(++failures, unexplained, host.now())
+        return Effect.andThen(host.sleep(backoff(50, 5000, failures)), again)
       })
     })
   }
