@@ -156,8 +156,12 @@ export class Buffer<I, A, E> implements Outlet {
   watchDue(): void {
     const batches = this.unwatched
     this.unwatched = undefined
-    if (batches !== undefined && this.hasDue)
-      for (const batch of batches) watchMaxWait(this.settings, this.engine, batch)
+    if (batches === undefined || !this.hasDue) return
+    const now = this.host.now()
+    for (const batch of batches) {
+      batch.dueAt = now
+      watchMaxWait(this.settings, this.engine, batch)
+    }
   }
 
   /** Takes a batch out, with whatever it holds. */
@@ -186,7 +190,6 @@ export class Buffer<I, A, E> implements Outlet {
 
   private enqueue(batch: Batch<I, A, E>): void {
     batch.state = "due"
-    batch.dueAt = this.host.now()
     this.lanes.enqueue(batch)
     if (this.unwatched === undefined) this.unwatched = [batch]
     else this.unwatched.push(batch)

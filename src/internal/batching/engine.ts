@@ -165,7 +165,8 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     entry.epoch = this.flushes.accept()
     this.wasFilled = this.wasBusy = true
     this.buffer.add(entry)
-    this.meterWaiting()
+    // An entry that is sent within its tick never shows in the gauge, which spares a task for each batch.
+    if (this.buffer.timing.isBrief !== true || this.backlog !== undefined || this.paused) this.meterWaiting()
   }
 
   /**
@@ -174,7 +175,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
    */
   refuse(entry: Entry<I, A, E>, exit: Exit.Exit<never, BatchError>): void {
     if (entry.isPushed) entry.epoch ??= this.flushes.accept()
-    else if (entry.batch === undefined) return entry.settle(exit)
+    else if (entry.batch === undefined) return (this.meterWaiting(), entry.settle(exit))
     this.detach(entry)
     if ((this.refused ??= []).push([entry, exit]) > 1) return
     this.settings.host.nextTurn(() => transition(() => this.tellRefused()))
@@ -237,6 +238,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
       if (this.backlog === undefined && limiter.isFree) limiter.start(this, ANY)
       if (this.backlog === undefined && this.wantsTurn) this.workOffBacklog()
       this.buffer.watchDue()
+      this.meterWaiting()
     })
   }
 
@@ -259,8 +261,8 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     const attempt = new Attempt(this, batch, turn)
     this.running.push(batch)
     this.wasBusy = true
-    this.meterWaiting()
     attempt.announce()
+    this.meterWaiting()
     this.emitBufferEmpty()
     attempt.run()
     if (this.intake.isBlocked) this.changed()
@@ -353,7 +355,7 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
 
   private meterWaiting(): void {
     const { waiting } = this
-    if (waiting !== this.meteredWaiting) this.settings.meter?.addWaiting(waiting - this.meteredWaiting)
+    this.settings.meter?.addWaiting(waiting - this.meteredWaiting)
     this.meteredWaiting = waiting
   }
 }

@@ -21,6 +21,8 @@ export interface Outlet {
 /** One window at work for one buffer. */
 export interface Timing {
   readonly isManual?: boolean
+  /** Every batch is due within a few turns. */
+  readonly isBrief?: boolean
   /** A batch has its first item. The result is called once its window is of no more interest, for whatever reason. */
   opened(batch: OpenBatch): Cancel
   /** A batch has another item. */
@@ -89,6 +91,8 @@ const tickOfFibers = (outlet: Outlet, batch: OpenBatch): Cancel => {
 }
 
 class Tick implements Timing {
+  readonly isBrief = true
+
   constructor(private readonly outlet: Outlet) {}
 
   opened(batch: OpenBatch): Cancel {

@@ -138,7 +138,7 @@ export class CachedLoads<K, V, E> {
       guarded.settle(Exit.failCause(failure))
     } else if (fill !== undefined) fetcher.share(fill, load.details, guarded)
     else {
-      fetcher.count("misses")
+      fetcher.countMiss()
       fetcher.start(new Fill(this.updates, fetcher.flights, load, heldElsewhere ? UNSURE : found), guarded)
     }
   }

@@ -24,7 +24,7 @@ export class Fetcher<K, V, E> {
   fetch(id: KeyId, key: K, details: Details | undefined, waiter: Waiter<V, E | BatchError>): void {
     const shared = this.flights.get(id)
     if (shared !== undefined) return this.share(shared, details, waiter)
-    this.count("misses")
+    this.countMiss()
     this.start(new Flight(this.flights, id, key, details), waiter)
   }
 
@@ -41,7 +41,12 @@ export class Fetcher<K, V, E> {
     this.engine.submit(this.flights.open(flight, waiter))
   }
 
-  count(outcome: "hits" | "stale" | "misses" | "deduped"): void {
+  countMiss(): void {
+    this.misses++
+    this.engine.settings.meter?.countMiss()
+  }
+
+  count(outcome: "hits" | "stale" | "deduped"): void {
     this[outcome]++
     this.engine.settings.meter?.count(outcome, 1)
   }

@@ -12,6 +12,7 @@ import { meterFor } from "../runtime/telemetry.ts"
 import * as errors from "../support/errors.ts"
 import { checkValue, invalidResult, millisOf, millisOr } from "../support/options.ts"
 import { type Adaptive, type Controller, type Sample, startController } from "./controller.ts"
+import { Line } from "./line.ts"
 import { ANY, type Cost, largestCost, NOTHING, Quota, ratesOf, ROUNDING } from "./quota.ts"
 import { aNewConcurrency } from "./rules.ts"
 
@@ -42,9 +43,8 @@ type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
 
 /** What only a limiter with a limit needs. */
 interface Gates {
-  /** Its one permit is the head of the line, so that starts go first come first served whatever they cost. */
-  readonly line: Semaphore.Semaphore
-  /** A permit for each call that may run. */
+  readonly line: Line
+  /** A permit for each call that may run. It alone decides the concurrency, and the head of the line waits on it. */
   readonly permits: Semaphore.Semaphore
   /** A freed permit passes on once the callers that were just answered have had their say. */
   readonly forkRelease: Fork
@@ -109,7 +109,7 @@ export class LimiterCore {
 
   /**
    * Waits for a turn and begins the demand in the same step. Leaving before then spends nothing. It must run on a fiber
-   * from `forkOn(deliver)`, which hands the head of the line on without a pause.
+   * from `forkOn`, which never gives way between the two.
    */
   admit(demand: Demand): Effect.Effect<void, BatchError> {
     return Effect.suspend(() => {
@@ -137,7 +137,7 @@ export class LimiterCore {
           this.giveBack()
         })
       })
-      const wait = Effect.onExitPrimitive(this.gates.line.withPermit(turn), stopWaiting)
+      const wait = Effect.onExitPrimitive(this.gates.line.atHead(turn), stopWaiting)
       if (visit === undefined) return wait
       return Effect.flatMap(wait, () =>
         isPassedOver ? Effect.andThen(visit.nextCall, this.admit(demand)) : Effect.void
@@ -265,7 +265,7 @@ export class LimiterCore {
     const permits = Semaphore.makeUnsafe(Infinity)
     const forkRelease = this.host.forkOn((task) => this.host.soon(task))
     forkRelease(permits.take(this.running))
-    return (this.gates = { line: Semaphore.makeUnsafe(1), permits, forkRelease })
+    return (this.gates = { line: new Line(), permits, forkRelease })
   }
 
   private release(): void {

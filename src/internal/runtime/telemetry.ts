@@ -56,9 +56,15 @@ export class Meter {
     if (!this.scheduled) this.publishSoon()
   }
 
+  /** A miss is published with its batch, or with the next change in what waits. */
+  countMiss(): void {
+    this.counts.misses++
+    this.hasCounts = true
+  }
+
   addWaiting(items: number): void {
     this.waiting += items
-    if (!this.scheduled) this.publishSoon()
+    if (!this.scheduled && (items !== 0 || this.hasCounts)) this.publishSoon()
   }
 
   batchStarted(size: number, waitedMillis: number): void {

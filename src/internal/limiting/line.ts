@@ -1,0 +1,32 @@
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { deliver } from "../runtime/outbox.ts"
+import { type Link, List } from "../support/list.ts"
+
+interface Place extends Link {
+  readonly isFirst: Deferred.Deferred<void>
+}
+
+/**
+ * The order of starts: first come first served, whatever they cost. It is no Semaphore of one permit, as that takes
+ * longer to find its next waiter the more of them it has served.
+ */
+export class Line {
+  private readonly places = new List<Place>()
+
+  /** Runs the effect once all who came before have finished theirs, or left. */
+  atHead<A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> {
+    return Effect.suspend(() => {
+      const { places } = this
+      const place: Place = { prev: undefined, next: undefined, isFirst: Deferred.makeUnsafe() }
+      places.push(place)
+      const turn = places.first === place ? effect : Effect.andThen(Deferred.await(place.isFirst), effect)
+      return Effect.onExitPrimitive(turn, (): undefined => {
+        const next = places.first === place ? place.next : undefined
+        places.remove(place)
+        if (next !== undefined) deliver(() => Deferred.doneUnsafe(next.isFirst, Exit.void))
+      })
+    })
+  }
+}
