@@ -104,8 +104,11 @@ class AbortableWaiter<A> extends Waiter<A, unknown> {
 }
 
 /** The signal among a call's options. `ids.map(users.load)` passes an index in their place, which has none. */
-const signalOf = (options: CallOptions | number | undefined): AbortSignal | undefined =>
-  typeof options === "object" ? (options?.signal ?? undefined) : undefined
+const signalOf = (options: CallOptions | number | undefined): AbortSignal | undefined => {
+  if (typeof options !== "object" || options === null) return undefined
+  // A signal that was passed without its braces counts too.
+  return options.signal ?? (options instanceof AbortSignal ? options : undefined)
+}
 
 const abortably = <I, A>(join: JoinWith<I, A>, input: I, signal: AbortSignal): Promise<A> =>
   new Promise((resolve, reject) => {

@@ -36,7 +36,12 @@ export const memoize = <K, V>(shared: Loader<K, V>): Loader<K, V> => {
     invalidate: shared.invalidate,
     invalidateAll: shared.invalidateAll,
     flush: shared.flush,
-    clear: shared.clear,
+    clear: (...keys: Array<unknown>) => {
+      // dataloader's `clear(key)` forgets a key. This one would cancel the loads of every request.
+      if (keys.length > 0)
+        throw invalid("memoize", "clear", "an argument", "none; to forget a key, call invalidate(key)")
+      shared.clear()
+    },
     stats: shared.stats
   }
 }

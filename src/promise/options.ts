@@ -90,18 +90,19 @@ export const positionalRun = <I, A>(run: BatcherOptions<I, A>["run"]): Run<I, A,
     )
 }
 
+const DEFAULT_DELAY = 100
 const DEFAULT_MAX_DELAY = 30_000
 
 /** Milliseconds before the retry that follows this attempt. */
 const delayOf = (label: string, { delay, maxDelay }: RetryOptions, attempt: number, error: unknown): number => {
-  if (typeof delay !== "function") {
-    const first = millisOr(delay, 100)
+  const answer = typeof delay === "function" ? delay(attempt, error) : undefined
+  if (answer === undefined) {
+    const first = typeof delay === "function" ? DEFAULT_DELAY : millisOr(delay, DEFAULT_DELAY)
     return backoff(first, millisOr(maxDelay, Math.max(first, DEFAULT_MAX_DELAY)), attempt) * (1 - Math.random() / 2)
   }
-  const answer = delay(attempt, error)
-  const millis = millisOf(answer)
-  if (!(millis >= 0)) throw invalidResult(label, "retry.delay", answer, aDuration.takes)
-  return Math.min(millis, millisOr(maxDelay, Infinity))
+  const millis = Math.min(millisOf(answer), millisOr(maxDelay, Infinity))
+  if (millis >= 0 && millis < Infinity) return millis
+  throw invalidResult(label, "retry.delay", answer, "a finite duration from 0, or undefined")
 }
 
 export const retryPolicy = (label: string, options: RetryOptions): RetryPolicy<unknown> =>

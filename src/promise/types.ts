@@ -29,8 +29,8 @@ export interface Batch extends EffectBatcher.Batch, RunContext {}
 export interface RetryOptions {
   /** How many times an item may go again. 3 by default. */
   readonly times?: number | undefined
-  /** The longest that the first delay may be, 100 ms by default; or the exact delay after each failed attempt, from 1. */
-  readonly delay?: Duration.Input | ((attempt: number, error: unknown) => Duration.Input) | undefined
+  /** The longest that the first delay may be, 100 ms by default; or a function of the failed attempt, from 1, that gives the exact delay or `undefined` for the default. */
+  readonly delay?: Duration.Input | ((attempt: number, error: unknown) => Duration.Input | undefined) | undefined
   /** The longest that any delay may be. By default 30 seconds, or `delay` if that is longer; none for a function. */
   readonly maxDelay?: Duration.Input | undefined
   /** Which errors are worth a retry. All by default. */

@@ -3,6 +3,7 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { BatchError } from "../../Errors.ts"
+import { CurrentWork } from "../runtime/execution.ts"
 import type { Work } from "../runtime/work.ts"
 import { withoutInterrupts } from "../support/errors.ts"
 
@@ -46,6 +47,7 @@ export const exitOf = <A, E, M>(slot: Slot<A, E> | undefined, missing: M): Exit.
 export const awaitSlots = <A, E>(
   label: string,
   slots: Array<Slot<A, E | BatchError>>,
+  entries: ReadonlyArray<object>,
   settled: (indexes: ReadonlyArray<number>, isLast: boolean) => unknown
 ): Work<void, never> => {
   const ready: Array<number> = []
@@ -70,7 +72,7 @@ export const awaitSlots = <A, E>(
     }
   }
   const each = ([index, { effect }]: (typeof pending)[number]) =>
-    Effect.map(Effect.exit(effect), (exit) => settle(index, exit))
+    Effect.map(Effect.exit(Effect.provideService(effect, CurrentWork, entries[index])), (exit) => settle(index, exit))
   // The host has what the effects need, as the type of `run` makes that a requirement of the service.
   return Effect.forEach(pending, each, { concurrency: "unbounded", discard: true }) as Effect.Effect<void>
 }

@@ -11,7 +11,7 @@ import { getOrCreate } from "../support/getOrCreate.ts"
 import { awaitSlots, exitOf, Failed, Later, type Slot } from "./answers.ts"
 import type { Batch } from "./batch.ts"
 import type { Engine } from "./engine.ts"
-import { type Entry, nextMoment } from "./entry.ts"
+import { type Entry, nextMoment, unchangedPartition } from "./entry.ts"
 import { noteTurn } from "./maxWait.ts"
 import { Recovery, type Setback } from "./recovery.ts"
 import { RunRecord } from "./runRecord.ts"
@@ -42,6 +42,7 @@ export class Attempt<I, A, E> {
     this.record = new RunRecord(engine.settings, engine.hooks, batch, sent)
     if (!limiter.isFree || engine.settings.ordered) noteTurn(sent, this.record.startedAt)
     this.execution = new Execution(host, label, limiter.timeout, (exit) => this.end(exit), batch.context)
+    this.execution.outwaitsPromise = engine.settings.ordered
     batch.state = "running"
     batch.execution = this.execution
   }
@@ -53,8 +54,11 @@ export class Attempt<I, A, E> {
   run(): void {
     const { batch, execution, sent } = this
     const call = () => {
+      const partition = unchangedPartition(this.engine.label, batch.partition, sent)
       const items = sent.map((entry) => entry.item)
-      return chain(this.engine.settings.run(items, batch.facts(), execution, sent), (slots) => this.receive(slots))
+      return chain(this.engine.settings.run(items, batch.facts(partition), execution, sent), (slots) =>
+        this.receive(slots)
+      )
     }
     execution.start(() => this.record.around(call))
   }
@@ -69,7 +73,7 @@ export class Attempt<I, A, E> {
     if (this.batch.state !== "running") return Exit.void
     const slots = (this.slots = answer.slice())
     if (!slots.some((slot) => slot instanceof Later)) return Exit.void
-    return awaitSlots(engine.label, slots, (indexes, isLast) => isLast || this.answerEarly(indexes))
+    return awaitSlots(engine.label, slots, sent, (indexes, isLast) => isLast || this.answerEarly(indexes))
   }
 
   /** Answers ahead of the batch's end. A failure that may go again waits for those of its batch-mates. */
@@ -92,7 +96,10 @@ export class Attempt<I, A, E> {
   private throttle(cause: Cause.Cause<unknown>): boolean {
     const { limiter, retryAfter } = this.engine.settings
     if (retryAfter === undefined) return false
-    const ask = () => ({ millis: limiter.throttle(cause, retryAfter) })
+    const ask = () => ({
+      millis:
+        limiter.throttle(cause, retryAfter) ?? (retryAfter === limiter.retryAfter ? undefined : limiter.throttle(cause))
+    })
     return getOrCreate((this.pauses ??= new Map()), Cause.squash(cause), ask).millis !== undefined
   }
 

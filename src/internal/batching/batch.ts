@@ -54,8 +54,8 @@ export class Batch<I, A, E> implements Link {
   }
 
   /** A fresh object each time, as user code gets it. */
-  facts(): Facts {
-    return { partition: this.partition.value, attempt: this.attempt, trigger: this.trigger }
+  facts(partition = this.partition.value): Facts {
+    return { partition, attempt: this.attempt, trigger: this.trigger }
   }
 
   add(entry: Entry<I, A, E>): void {

@@ -7,7 +7,7 @@ import * as Schedule from "effect/Schedule"
 import type * as Batcher from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
 import { coreOf } from "../support/cores.ts"
-import { ruleWhere } from "../support/options.ts"
+import { invalidResult, ruleWhere } from "../support/options.ts"
 import { LimiterCore } from "../limiting/core.ts"
 import { effectOfHook } from "./hooks.ts"
 import type { Call } from "./kinds.ts"
@@ -24,8 +24,12 @@ export const effectBatchRules = {
 export const erased =
   <In, Out, E, R>(run: (input: In, batch: Batcher.Batch) => Effect.Effect<Out, E, R>): Call<In, Out, E> =>
   (input, batch) =>
-    // The host has `R`, as every constructor requires it.
-    Effect.suspend(() => run(input, batch) as Effect.Effect<Out, E>)
+    Effect.suspend(() => {
+      const effect = run(input, batch)
+      if (Predicate.isPromiseLike(effect)) throw invalidResult("In Effect code", "run", effect, "an Effect")
+      // The host has `R`, as every constructor requires it.
+      return effect as Effect.Effect<Out, E>
+    })
 
 const policyOf = <E>(schedule: Schedule.Schedule<unknown, E>): RetryPolicy<E> =>
   Effect.map(

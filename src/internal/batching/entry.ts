@@ -1,7 +1,7 @@
 /** One item on its way through the engine. */
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
-import type { BatchError } from "../../Errors.ts"
+import { type BatchError, InvalidKey } from "../../Errors.ts"
 import { type AsyncContext, captureContext } from "../runtime/asyncContext.ts"
 import type { Waitable, Waiter } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
@@ -32,6 +32,21 @@ export const partitionOf = <I>(
   if (partition === undefined) return NO_PARTITION
   const value = partition(item)
   return { id: idOf(label, value), value }
+}
+
+/**
+ * The value of a batch's partition, as one of its callers gave it. An object that was changed since would have `run`
+ * fetch for one tenant what is filed under another, so with no unchanged one this throws `InvalidKey`.
+ */
+export const unchangedPartition = (
+  label: string,
+  { id, value }: Partition,
+  entries: ReadonlyArray<{ readonly partition: Partition }>
+): unknown => {
+  if (typeof value !== "object") return value
+  const unchanged = entries.find(({ partition }) => idOf(label, partition.value) === id)
+  if (unchanged !== undefined) return unchanged.partition.value
+  throw new InvalidKey({ message: `${label}: a partition was changed while its call waited; give a copy, or a string` })
 }
 
 /** What only some entries need. It is apart so that the common entry stays small. */

@@ -1,5 +1,6 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import type { Event } from "../../Batcher.ts"
 import type { BatchError } from "../../Errors.ts"
 import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
@@ -15,9 +16,12 @@ interface Report<I, A, E> {
 }
 
 /** What is left to run once a hook of Effect code has returned. */
-export const effectOfHook = (result: unknown): Effect.Effect<unknown, unknown> =>
+export const effectOfHook = (result: unknown): Effect.Effect<unknown, unknown> => {
+  // Its type allows no promise, but one that rejected unseen would end the process.
+  if (Predicate.isPromiseLike(result)) return Effect.promise(() => result)
   // The host has the hook's services: its type makes them requirements of whatever takes the hook.
-  Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
+  return Effect.isEffect(result) ? (result as Effect.Effect<unknown, unknown>) : Effect.void
+}
 
 /**
  * Calls `onError` and `onEvent`. A hook that fails or outlasts `timeout` is logged, and disturbs nothing else. Unless it

@@ -179,7 +179,7 @@ export class Flights<K, A, E> {
 
   /** Adds a caller to a flight, unless the flight's own work is what calls. */
   join(flight: Flight<K, A, E>, waiter: Waiter<A, E | BatchError>, context?: AsyncContext): void {
-    if (isInside(waiter, flight.execution)) return waiter.settle(Exit.fail(errors.cycle(this.label)))
+    if (isInside(waiter, flight)) return waiter.settle(Exit.fail(errors.cycle(this.label)))
     if (flight.canLeave) {
       waiter.context = context ?? captureContext()
       if (!waiter.canLeave) flight.context = waiter.context

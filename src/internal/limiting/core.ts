@@ -39,6 +39,9 @@ export interface Turn {
 /** Gives a duration for an error that says "slow down". It is user code, and may give anything. */
 export type RetryAfter = (error: never) => unknown
 
+/** A longer one is taken for a mistake, such as a point in time in the place of a duration. */
+const LONGEST_PAUSE = 7 * 86_400_000
+
 type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
 
 /** What only a limiter with a limit needs. */
@@ -184,8 +187,8 @@ export class LimiterCore {
       const answer = retryAfter?.(failure.error as never) ?? undefined
       if (answer === undefined) return undefined
       const millis = millisOf(answer)
-      if (!(millis >= 0 && millis < Infinity)) {
-        throw invalidResult(this.label, "retryAfter", answer, "a finite duration from 0, or undefined")
+      if (!(millis >= 0 && millis <= LONGEST_PAUSE)) {
+        throw invalidResult(this.label, "retryAfter", answer, "a duration from 0 to 7 days, or undefined")
       }
       this.pause(millis)
       return millis

@@ -10,8 +10,8 @@ import { deliver, transition } from "./outbox.ts"
 import { type Waitable, type Waiter, waitFor } from "./waiter.ts"
 import type { Done, Work } from "./work.ts"
 
-/** The execution that the current fiber is part of. */
-const CurrentExecution = Context.Reference<Running | undefined>("effect-batchloader/CurrentExecution", {
+/** What the current fiber works for: an execution, or the one entry whose slot it fills later. */
+export const CurrentWork = Context.Reference<object | undefined>("effect-batchloader/CurrentWork", {
   defaultValue: () => undefined
 })
 
@@ -23,9 +23,11 @@ export interface Running {
   onInterrupt(listener: (reason: BatchError | undefined) => void): void
 }
 
-/** Whether `waiter` is part of `execution`, and so would wait for itself. */
-export const isInside = (waiter: Waiter<never, never>, execution: Running | undefined): boolean =>
-  execution !== undefined && waiter.fiber?.getRef(CurrentExecution) === execution
+/** Whether `waiter` is part of the work for `entry`, and so would wait for itself. */
+export const isInside = (waiter: Waiter<never, never>, entry: { readonly execution: Running | undefined }): boolean => {
+  const work = waiter.fiber?.getRef(CurrentWork)
+  return work !== undefined && (work === entry || work === entry.execution)
+}
 
 /**
  * One call of user code, with a deadline. `onEnd` is called exactly once, as a transition: when the work has ended or
@@ -34,6 +36,8 @@ export const isInside = (waiter: Waiter<never, never>, execution: Running | unde
 export class Execution<A, E> implements Waitable, Running {
   stoppedBy: BatchError | undefined = undefined
   private listener: ((reason: BatchError | undefined) => void) | undefined = undefined
+  /** Whether a promise that was told to stop still counts as running, until it settles or the deadline passes. */
+  outwaitsPromise = false
   private state: "new" | "live" | "stopped" | "ended" = "new"
   private fiber: Fiber.Fiber<A, E> | undefined = undefined
   private cancelDeadline: Cancel | undefined = undefined
@@ -91,7 +95,7 @@ export class Execution<A, E> implements Waitable, Running {
     try {
       const work = call()
       if (typeof work === "function") work(end)
-      else this.fiber = Effect.runForkWith(Context.add(this.host.context, CurrentExecution, this))(work)
+      else this.fiber = Effect.runForkWith(Context.add(this.host.context, CurrentWork, this))(work)
     } catch (defect) {
       end(Exit.die(defect))
     }
@@ -99,10 +103,10 @@ export class Execution<A, E> implements Waitable, Running {
     this.restartDeadline()
   }
 
-  /** A fiber ends when its finalizers have run. A promise cannot be made to end, and is not waited for. */
+  /** A fiber ends when its finalizers have run. A promise cannot be made to end, and by default is not waited for. */
   private interrupt(): void {
     if (this.fiber !== undefined) return this.fiber.interruptUnsafe()
-    this.end(Exit.interrupt())
+    if (!this.outwaitsPromise || this.listener === undefined) this.end(Exit.interrupt())
     this.listener?.(this.stoppedBy)
   }
 
