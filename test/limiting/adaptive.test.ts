@@ -77,7 +77,8 @@ onBothFaces(ALL, (kind, begin) => {
     const early = refusals()
     expect(median(await service.watch(8))).toBe(6)
     expect(early).toBeGreaterThan(0)
-    expect(refusals() - early).toBeLessThanOrEqual(2)
+    // It tries one more call after 15 pauses at the soonest, which is 3 s.
+    expect(refusals() - early).toBeLessThanOrEqual(3)
   })
 
   it("timeouts bring the limit down, and it comes back", async () => {

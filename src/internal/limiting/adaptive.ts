@@ -36,7 +36,7 @@ const MOST_CALLS = 200
 const SAME = 1.15
 const FAR = 1.7
 /** Calls got faster in step with a cut if by at least this power of it. */
-const IN_STEP = 0.8
+const IN_STEP = 0.9
 /** The share of a round's calls that must meet the limit for it to be in use, or time out for it to be too high. */
 const TELLING_SHARE = 0.1
 /** Shorter times say more about the clock than about the backend. */
@@ -162,8 +162,10 @@ class CapacitySearch implements Controller {
     if (!inUse) return this.beginRound(limit)
     // Half of the way, as one round is noisy and too low costs more than too high.
     if (fall < 1) return this.beginRound((limit + limit * fall) / 2)
-    this.ceiling.reached(limit, now)
-    this.beginRound(Math.max(limit, this.starting && atMost < SAME ? limit * 2 : limitFor(limit / Math.max(1, atMost))))
+    const isAtCeiling = limit >= this.ceiling.value
+    if (isAtCeiling) this.ceiling.reached(now)
+    const doubles = (this.starting || isAtCeiling) && atMost < SAME
+    this.beginRound(Math.max(limit, doubles ? limit * 2 : limitFor(limit / Math.max(1, atMost))))
   }
 
   private goUnder(round: Round, slowdown: number): void {

@@ -1,7 +1,10 @@
 import type { Sample } from "./controller.ts"
 
-/** After a refusal the ceiling holds for this many times the pause, which keeps pauses to a small share of the time. */
-const HOLD_PER_PAUSE = 30
+/**
+ * After a refusal the ceiling holds for some times the pause, which keeps pauses to a small share of the time. A low one
+ * is tried sooner, as one more call is worth more there.
+ */
+const pausesToHold = (limit: number) => Math.max(15, Math.min(1.5 * limit, 50))
 const LONGEST_HOLD = 120_000
 /** A refusal under a ceiling that still holds shows that one call fewer is not enough. */
 const FURTHER_CUT = 0.8
@@ -19,7 +22,7 @@ export class Ceiling {
     const isFirst = startedAt > this.firstRefusal.at || (startedAt === this.firstRefusal.at && endedAt > startedAt)
     if (isFirst) this.firstRefusal = { at: endedAt, limit }
     const taken = Math.min(runningAtStart - 1, isFirst && endedAt < this.holdUntil ? limit * FURTHER_CUT : limit)
-    const hold = Math.min(HOLD_PER_PAUSE * Math.max(pause, endedAt - startedAt), LONGEST_HOLD)
+    const hold = Math.min(pausesToHold(limit) * Math.max(pause, endedAt - startedAt), LONGEST_HOLD)
     this.lower(Math.max(taken, this.firstRefusal.limit / 2), endedAt + hold)
   }
 
@@ -28,9 +31,9 @@ export class Ceiling {
   }
 
   /** A round at the ceiling went well. Once the hold is over the ceiling rises, twice as far each time. */
-  reached(limit: number, now: number): void {
-    if (limit < this.value || now < this.holdUntil) return
-    this.value = limit + this.step
+  reached(now: number): void {
+    if (now < this.holdUntil) return
+    this.value += this.step
     this.step *= 2
   }
 
