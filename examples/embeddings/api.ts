@@ -60,6 +60,6 @@ export const startApi = async () => {
       const periods = Math.floor(millis / QUOTA.millis) + 1
       return { requests: accepted.length, tokens, refused, periods }
     },
-    close: () => void server.close().closeAllConnections()
+    close: () => server.close().closeAllConnections()
   }
 }

@@ -1,4 +1,4 @@
-// How much of the quota is used depends on the machine's load, so test/limiting/rates.test.ts checks that in virtual time.
+// The quota used and the 429s drawn depend on the machine's load. test/limiting/rates.test.ts checks them in virtual time.
 import { execFile } from "node:child_process"
 import { mkdtempSync, readdirSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
@@ -29,9 +29,10 @@ const refusalsOf = async (args, env?) => {
 }
 
 describe.concurrent("the embeddings example", { timeout: 180_000 }, () => {
-  it("embeds every text once, and draws fewer 429s when it knows the quota", async () => {
-    const [knowing, guessing] = await Promise.all([refusalsOf([]), refusalsOf(["--no-rate"])])
-    expect(knowing).toBeLessThan(guessing)
+  it("embeds every text once", () => refusalsOf([]))
+
+  it("does so through its 429s when it does not know the quota", async () => {
+    expect(await refusalsOf(["--no-rate"])).toBeGreaterThan(0)
   })
 
   it.skipIf(!hasRedis())("does so from three processes, and leaves no Redis behind", async (test) => {

@@ -150,8 +150,11 @@ class CapacitySearch implements Controller {
     const inUse = meanOf(round, ({ running }) => Number(running >= limit)) >= TELLING_SHARE
     const fall = Math.min(1, limitFor(load / atLeast) / load)
     this.highestSinceProbe = Math.max(this.highestSinceProbe, limit)
-    // Under a ceiling there is no queue to look beneath. Sizes that the baseline has not seen bring the probe forward.
-    if (limit < this.ceiling.value) this.roundsToProbe -= atMost > atLeast * HEADROOM ? ROUNDS_BETWEEN_PROBES / 2 : 1
+    // Under a ceiling there is no queue to look beneath, so a probe is worth its cost only to firm up the baseline.
+    if (limit < this.ceiling.value || baseline.round.length < 3 * this.callsForPrecision) {
+      // Sizes that the baseline has not seen bring the probe forward.
+      this.roundsToProbe -= atMost > atLeast * HEADROOM ? ROUNDS_BETWEEN_PROBES / 2 : 1
+    }
     const gotFaster = atMost < 1 / this.sameFor(round)
     const probeIsDue = inUse && (this.roundsToProbe <= 0 || gotFaster || (this.starting && atLeast > SAME))
     // A long fall may mean no more than that the baseline is out of date.
