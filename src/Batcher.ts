@@ -17,7 +17,7 @@ import { type Run, settingsOf } from "./internal/batching/settings.ts"
 import { through as streamThrough } from "./internal/batching/through.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
 import { cleared, labelOf } from "./internal/support/errors.ts"
-import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
+import { gatherAll } from "./internal/runtime/gather.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { coreOf, withCore } from "./internal/support/cores.ts"
 import type { Given, InferredAs } from "./internal/support/inference.ts"
@@ -211,7 +211,7 @@ const build = Effect.fnUntraced(function* <I, A, E, R>(
   yield* Effect.addFinalizer(() => drain(engine))
   return withCore<Batcher<I, A, E>>(engine, {
     submit: (item) => waitFor((waiter) => engine.join(item, waiter)),
-    submitAll: (items) => waitFor((waiter) => gather(engine, items, waiter, allOrFirstFailure)),
+    submitAll: (items) => waitFor((waiter) => gatherAll(engine, items, waiter)),
     push: (item) => waitFor((waiter) => engine.push(item, waiter)),
     pushAll: (items) => waitFor((waiter) => engine.pushAll(items, waiter)),
     flush: waitFor((waiter) => engine.flush(waiter)),

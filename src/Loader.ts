@@ -14,7 +14,7 @@ import type { BatchError, CacheError } from "./Errors.ts"
 import { effectBatchRules, effectCallbacks, erased } from "./internal/batching/effectOptions.ts"
 import { waitFor } from "./internal/runtime/waiter.ts"
 import { cleared, labelOf, typedFailure } from "./internal/support/errors.ts"
-import { allOrFirstFailure, gather } from "./internal/runtime/gather.ts"
+import { gather, gatherAll } from "./internal/runtime/gather.ts"
 import { currentHost } from "./internal/runtime/host.ts"
 import { withCore } from "./internal/support/cores.ts"
 import type { Given, InferredAs } from "./internal/support/inference.ts"
@@ -183,8 +183,7 @@ const build = Effect.fnUntraced(function* <K, V, E, Timed, Encoded, R>(
   yield* Effect.addFinalizer(() => core.close())
   return withCore<Loader<K, V, E>>(core, {
     load: (key) => Effect.withFiber((fiber) => core.load(fiber, key, memoOf(fiber, core))),
-    loadMany: (keys) =>
-      waitFor((waiter) => gather(memoOf(waiter.fiber, core) ?? core, keys, waiter, allOrFirstFailure)),
+    loadMany: (keys) => waitFor((waiter) => gatherAll(memoOf(waiter.fiber, core) ?? core, keys, waiter)),
     loadEach: (keys) => waitFor((waiter) => gather(memoOf(waiter.fiber, core) ?? core, keys, waiter, eachAsResult)),
     prime: (key, value) => Effect.withFiber((fiber) => core.prime(key, value, memoOf(fiber, core))),
     complete: (key, exit) => Effect.sync(() => core.complete(key, exit)),

@@ -4,7 +4,7 @@ import { Engine } from "../internal/batching/engine.ts"
 import type { Owner } from "../internal/batching/mistakes.ts"
 import { type Run, settingsOf } from "../internal/batching/settings.ts"
 import { cleared, labelOf } from "../internal/support/errors.ts"
-import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
+import { gatherAll } from "../internal/runtime/gather.ts"
 import { withCore } from "../internal/support/cores.ts"
 import { check, table, type Table } from "../internal/support/options.ts"
 import { method, promiseOf } from "./bridge.ts"
@@ -37,7 +37,7 @@ export const batcherFace = <I, A>(engine: Engine<I, A, unknown>): Batcher<I, A> 
   }
   return withCore<Batcher<I, A>>(engine, {
     submit: method((waiter, item) => engine.join(item, waiter)),
-    submitAll: method((waiter, items) => gather(engine, items, waiter, allOrFirstFailure)),
+    submitAll: method((waiter, items) => gatherAll(engine, items, waiter)),
     push: (item, options) => paced(push(item, options), 1),
     pushAll: (items, options) => {
       const before = engine.waiting

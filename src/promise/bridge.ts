@@ -121,20 +121,24 @@ const abortably = <I, A>(join: JoinWith<I, A>, input: I, signal: AbortSignal): P
     if (signal.aborted) waiter.leave()
   })
 
-/** A method for Promise code, which joins some work. When its signal aborts, the caller leaves and rejects with the reason. */
+/** A call from Promise code, which joins some work. When its signal aborts, the caller leaves and rejects with the reason. */
+const callWith = <I, A>(join: JoinWith<I, A>, input: I, options: CallOptions | number | undefined): Promise<A> => {
+  const signal = signalOf(options)
+  if (signal !== undefined) return abortably(join, input, signal)
+  const waiter = new PromiseWaiter<A>()
+  join(waiter, input)
+  return waiter.promise
+}
+
+/** A method whose calls all join the same way. */
 export const method =
   <I, A>(join: JoinWith<I, A>) =>
-  (input: I, options?: CallOptions | number): Promise<A> => {
-    const signal = signalOf(options)
-    if (signal !== undefined) return abortably(join, input, signal)
-    const waiter = new PromiseWaiter<A>()
-    join(waiter, input)
-    return waiter.promise
-  }
+  (input: I, options?: CallOptions | number): Promise<A> =>
+    callWith(join, input, options)
 
 /** One call of a `method` that has no input. */
 export const promiseOf = <A>(join: Join<A, unknown>, options?: CallOptions | number): Promise<A> =>
-  method<void, A>(join)(undefined, options)
+  callWith<void, A>(join, undefined, options)
 
 /** Settles the caller with the fiber's exit, and interrupts the fiber if the caller leaves. */
 export const joinFiber = <A, E>(fiber: Fiber.Fiber<A, E>, waiter: Waiter<A, unknown>): void => {

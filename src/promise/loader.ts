@@ -6,14 +6,14 @@ import type * as Cache from "../Cache.ts"
 import { adapter, aKeyValueStore } from "../internal/caching/adapter.ts"
 import { memory } from "../internal/caching/memory.ts"
 import { cleared, isError, labelOf } from "../internal/support/errors.ts"
-import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
+import { gather, gatherAll } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
 import * as kinds from "../internal/loading/kinds.ts"
 import { check, ruleWhere, type Table } from "../internal/support/options.ts"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
-import { method, runPromise } from "./bridge.ts"
+import { promiseOf, runPromise } from "./bridge.ts"
 import { hostFor } from "./host.ts"
 import { closeable } from "./closeable.ts"
 import type {
@@ -55,10 +55,12 @@ export const coreBehind = <K, V>(face: { readonly load: Load<K, V> }) => face?.l
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
   load: leadingTo(
     core,
-    method((waiter, key) => core.join(key, waiter))
+    (key, options) =>
+      (typeof options === "object" ? undefined : core.promise(key)) ??
+      promiseOf((waiter) => core.join(key, waiter), options)
   ),
-  loadMany: method((waiter, keys) => gather(core, keys, waiter, allOrFirstFailure)),
-  loadEach: method((waiter, keys) => gather(core, keys, waiter, eachSettled)),
+  loadMany: (keys, options) => promiseOf((waiter) => gatherAll(core, keys, waiter), options),
+  loadEach: (keys, options) => promiseOf((waiter) => gather(core, keys, waiter, eachSettled), options),
   prime: (key, value, options) => runPromise(core.prime(key, value), options),
   complete: (key, answer) => core.complete(key, isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)),
   invalidate: (key, options) => runPromise(core.invalidate(key), options),

@@ -1,6 +1,6 @@
 import type { LoaderCore } from "../internal/loading/core.ts"
 import { Memo } from "../internal/loading/memo.ts"
-import { allOrFirstFailure, gather } from "../internal/runtime/gather.ts"
+import { gather, gatherAll } from "../internal/runtime/gather.ts"
 import { invalid } from "../internal/support/options.ts"
 import { method, runPromise } from "./bridge.ts"
 import { coreBehind, eachSettled, leadingTo } from "./loader.ts"
@@ -12,7 +12,7 @@ const loadsOf = <K, V>(core: LoaderCore<K, V, unknown>): Loads<K, V> => {
   const memo = new Memo(core)
   return {
     load: method((waiter, key) => core.join(key, waiter, memo)),
-    loadMany: method((waiter, keys) => gather(memo, keys, waiter, allOrFirstFailure)),
+    loadMany: method((waiter, keys) => gatherAll(memo, keys, waiter)),
     loadEach: method((waiter, keys) => gather(memo, keys, waiter, eachSettled)),
     prime: (key, value, options) => runPromise(core.prime(key, value, memo), options)
   }

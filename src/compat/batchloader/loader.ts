@@ -3,7 +3,7 @@ import type { BatchError } from "../../Errors.ts"
 import type { Engine } from "../../internal/batching/engine.ts"
 import { Callback, type Waiter } from "../../internal/runtime/waiter.ts"
 import { cleared } from "../../internal/support/errors.ts"
-import { Flight, Flights } from "../../internal/deduping/flights.ts"
+import { Flight, Flights, InterceptedFlight } from "../../internal/deduping/flights.ts"
 import { idOf, type KeyId } from "../../internal/support/key.ts"
 import { answerOf } from "./calls.ts"
 import { makeEngine } from "./engines.ts"
@@ -17,7 +17,7 @@ const LABEL = "BatchLoader"
 const idFor = (key: Key): KeyId => idOf(LABEL, comparable(key))
 
 /** A flight that answers its callers once its value is in the cache. */
-class StoringFlight<K, R> extends Flight<K, R, never> {
+class StoringFlight<K, R> extends InterceptedFlight<K, R, never> {
   constructor(
     flights: Flights<K, R, never>,
     id: KeyId,

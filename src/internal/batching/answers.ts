@@ -32,12 +32,16 @@ export class Promised<A, E> extends Later<A, E> {
 
 export type Slot<A, E> = A | Failed<E> | Later<A, E, unknown>
 
+export const isLater = (slot: unknown): boolean => typeof slot === "object" && slot instanceof Later
+
+/** A hole counts as the value `undefined`. */
+export const isValue = <A, E>(slot: Slot<A, E> | undefined): slot is A =>
+  typeof slot !== "object" || !(slot instanceof Failed || slot instanceof Later)
+
 /** The outcome that a slot stands for, or `missing` if it is still to come. */
 export const exitOf = <A, E, M>(slot: Slot<A, E> | undefined, missing: M): Exit.Exit<A, E> | M => {
-  // A sink answers `undefined` for every item, and they share one exit. A hole counts as `undefined`.
-  if (slot === undefined) return Exit.void as Exit.Exit<A>
-  if (slot instanceof Failed) return Exit.failCause(slot.cause)
-  return slot instanceof Later ? missing : Exit.succeed(slot)
+  if (isValue(slot)) return Exit.succeed(slot)
+  return slot instanceof Failed ? Exit.failCause(slot.cause) : missing
 }
 
 /**

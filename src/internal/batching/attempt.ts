@@ -8,7 +8,7 @@ import { transition } from "../runtime/outbox.ts"
 import { chain, type Work } from "../runtime/work.ts"
 import { badResult } from "../support/errors.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
-import { awaitSlots, exitOf, Failed, Later, type Slot } from "./answers.ts"
+import { awaitSlots, exitOf, Failed, isLater, isValue, type Slot } from "./answers.ts"
 import type { Batch } from "./batch.ts"
 import type { Engine } from "./engine.ts"
 import { type Entry, nextMoment, unchangedPartition } from "./entry.ts"
@@ -72,7 +72,7 @@ export class Attempt<I, A, E> {
     }
     if (this.batch.state !== "running") return Exit.void
     const slots = (this.slots = answer.slice())
-    if (!slots.some((slot) => slot instanceof Later)) return Exit.void
+    if (!slots.some(isLater)) return Exit.void
     return awaitSlots(engine.label, slots, sent, (indexes, isLast) => isLast || this.answerEarly(indexes))
   }
 
@@ -128,7 +128,12 @@ export class Attempt<I, A, E> {
     for (let index = 0; index < sent.length; index++) {
       const entry = sent[index]
       if (entry?.batch !== batch) continue
-      const outcome = slots === undefined ? missing : exitOf(slots[index], missing)
+      const slot = slots?.[index]
+      if (slots !== undefined && isValue(slot)) {
+        engine.succeed(entry, slot)
+        continue
+      }
+      const outcome = slots === undefined ? missing : exitOf(slot, missing)
       if (outcome._tag === "Success" || !recovers) engine.finish(entry, outcome)
       else {
         engine.rest(entry, (recovery ??= new Recovery(engine.settings, engine, batch)).resting)

@@ -209,6 +209,13 @@ export class Engine<I, A, E> implements Acceptor<I, A, E>, Dispatcher<I, A, E>, 
     entry.settle(exit)
   }
 
+  /** `finish` with a value, for an entry of a batch that has ended. */
+  succeed(entry: Entry<I, A, E>, value: A): void {
+    entry.batch = undefined
+    this.flushes.record(entry, "succeeded")
+    entry.succeed(value)
+  }
+
   /** Moves an entry that failed to where it waits to go again. */
   rest(entry: Entry<I, A, E>, resting: Batch<I, A, E>): void {
     entry.batch?.remove(entry)

@@ -147,6 +147,11 @@ export class Entry<I, A, E> implements Placed {
   /** Gives it its outcome. */
   settle(_exit: Exit.Exit<A, E | BatchError>): void {}
 
+  /** `settle` with a value. Subclasses that have no use for an `Exit` spare it. */
+  succeed(value: A): void {
+    if (!this.isPushed) this.settle(Exit.succeed(value))
+  }
+
   forEachWaiter(_visit: (waiter: Waiter<never, never>) => void): void {}
 
   /** Takes it out of the engine, if it is there. */
@@ -176,6 +181,10 @@ export class Submitted<I, A, E> extends Entry<I, A, E> implements Waitable {
 
   override settle(exit: Exit.Exit<A, E | BatchError>): void {
     if (this.waiter.waitingOn === this) this.waiter.settle(exit)
+  }
+
+  override succeed(value: A): void {
+    if (this.waiter.waitingOn === this) this.waiter.succeed(value)
   }
 
   override forEachWaiter(visit: (waiter: Waiter<never, never>) => void): void {

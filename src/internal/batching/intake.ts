@@ -64,7 +64,8 @@ export class Intake<I, A, E> {
   /** One entry. A pusher is settled once it is accepted. */
   offer(entry: Entry<I, A, E>, pusher: Waiter<void, BatchError> | undefined): void {
     if (this.isBlocked || !this.hasRoom()) return this.offerAll([entry], pusher)
-    this.admit(entry)
+    if (entry.details === undefined && this.arrivals === undefined) this.engine.accept(entry)
+    else this.admit(entry)
     pusher?.settle(Exit.void)
   }
 
@@ -141,9 +142,9 @@ export class Intake<I, A, E> {
     if (pusher !== undefined) pusher.waitingOn = producer
     // They will be let in on the stack of whoever makes room.
     const context = captureContext()
-    for (const entry of entries.slice(admitted)) {
-      entry.context ??= context
-      entry.ensureDetails().producer = producer
+    for (const entry of entries) {
+      if (entry.batch === undefined) entry.context ??= context
+      if (pusher === undefined) entry.ensureDetails().producer = producer
     }
   }
 

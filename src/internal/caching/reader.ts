@@ -4,7 +4,7 @@ import type * as Cache from "../../Cache.ts"
 import { type BatchError, CacheError } from "../../Errors.ts"
 import type { Engine } from "../batching/engine.ts"
 import type { Waiter } from "../runtime/waiter.ts"
-import { Flight, Flights } from "../deduping/flights.ts"
+import { type Flight, Flights, InterceptedFlight } from "../deduping/flights.ts"
 import { deliver } from "../runtime/outbox.ts"
 import type { Host } from "../runtime/host.ts"
 import { type KeyId, textOf } from "../support/key.ts"
@@ -21,7 +21,7 @@ export interface Found<V> extends Cache.Lookup<V> {
 
 export const UNSURE: Found<never> = { unsure: true }
 
-class Read<V> extends Flight<string, Found<V>, never> {
+class Read<V> extends InterceptedFlight<string, Found<V>, never> {
   constructor(
     private readonly reader: Reader<V>,
     id: KeyId

@@ -5,7 +5,7 @@ import type * as Cache from "../../Cache.ts"
 import { BatchError, CacheError } from "../../Errors.ts"
 import type { Details } from "../batching/entry.ts"
 import { typedFailure } from "../support/errors.ts"
-import { Flight, type Flights } from "../deduping/flights.ts"
+import { type Flights, InterceptedFlight } from "../deduping/flights.ts"
 import type { Host } from "../runtime/host.ts"
 import { type KeyId, textOf } from "../support/key.ts"
 import type { Policy } from "./policy.ts"
@@ -21,7 +21,7 @@ export interface Load<K> {
 }
 
 /** A fetch whose answer goes to the cache first, and then to its callers. */
-export class Fill<K, V, E> extends Flight<K, V, E> {
+export class Fill<K, V, E> extends InterceptedFlight<K, V, E> {
   constructor(
     private readonly updates: Updates<V>,
     flights: Flights<K, V, E>,

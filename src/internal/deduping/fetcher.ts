@@ -2,6 +2,7 @@ import type { BatchError } from "../../Errors.ts"
 import type { Engine } from "../batching/engine.ts"
 import type { Details } from "../batching/entry.ts"
 import { MOST_LINKS } from "../batching/runRecord.ts"
+import { captureContext } from "../runtime/asyncContext.ts"
 import type { Waiter } from "../runtime/waiter.ts"
 import type { KeyId } from "../support/key.ts"
 import { Flight, Flights, type Outdatable } from "./flights.ts"
@@ -26,6 +27,21 @@ export class Fetcher<K, V, E> {
     if (shared !== undefined) return this.share(shared, details, waiter)
     this.countMiss()
     this.start(new Flight(this.flights, id, key, details), waiter)
+  }
+
+  /** `fetch` for a Promise caller that cannot leave, and so needs no waiter. */
+  promise(id: KeyId, key: K): Promise<V> {
+    const shared = this.flights.get(id)
+    if (shared !== undefined) {
+      this.count("deduped")
+      if (shared.canLeave) shared.context = captureContext()
+      return shared.promise()
+    }
+    this.countMiss()
+    const flight = this.flights.open(new Flight(this.flights, id, key, undefined))
+    const promise = flight.promise()
+    this.engine.submit(flight)
+    return promise
   }
 
   share(flight: Flight<K, V, E>, details: Details | undefined, waiter: Waiter<V, E | BatchError>): void {

@@ -98,18 +98,28 @@ export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
     this.deliver(exit)
   }
 
+  override succeed(value: A): void {
+    const { resolve, waiters } = this
+    if (waiters !== undefined && waiters instanceof Set) return this.deliver(Exit.succeed(value))
+    this.end()
+    resolve?.(value)
+    waiters?.succeed(value)
+  }
+
   /** Answers all its callers. Whoever asks for the key from here on, even one of them, starts a new flight. */
   deliver(exit: Exit.Exit<A, E | BatchError>): void {
-    this.flights.remove(this)
-    const { resolve } = this
-    // Its table may hold it for a while, and should hold nothing of a finished request.
-    this.shared = this.resolve = this.context = undefined
-    if (this.details !== undefined) this.details.context = this.details.spans = undefined
+    const { resolve, waiters } = this
+    this.end()
     resolve?.(outcomeOf(exit))
-    const { waiters } = this
-    this.waiters = undefined
     if (waiters instanceof Set) this.answerAll(waiters, exit)
     else waiters?.settle(exit)
+  }
+
+  /** Takes it out of its table, which may hold it for a while and should hold nothing of a finished request. */
+  private end(): void {
+    this.flights.remove(this)
+    this.shared = this.resolve = this.waiters = this.context = undefined
+    if (this.details !== undefined) this.details.context = this.details.spans = undefined
   }
 
   /** Takes out the waiter that came first. */
@@ -131,6 +141,15 @@ export class Flight<K, A, E> extends Entry<K, A, E> implements Waitable {
     transition(() => {
       for (const waiter of waiters) if (waiter.waitingOn === this) waiter.settle(exit)
     })
+  }
+}
+
+/** A flight that does something with its outcome before it delivers it. */
+export abstract class InterceptedFlight<K, A, E> extends Flight<K, A, E> {
+  abstract override settle(exit: Exit.Exit<A, E | BatchError>): void
+
+  override succeed(value: A): void {
+    this.settle(Exit.succeed(value))
   }
 }
 
@@ -167,13 +186,13 @@ export class Flights<K, A, E> {
     return undefined
   }
 
-  /** Makes a new flight the current one for its key, with its first caller. Its work is started afterwards. */
-  open<F extends Flight<K, A, E>>(flight: F, waiter: Waiter<A, E | BatchError>): F {
+  /** Makes a new flight the current one for its key, with its first caller unless that takes its promise. */
+  open<F extends Flight<K, A, E>>(flight: F, waiter?: Waiter<A, E | BatchError>): F {
     let latest = (this.latest ??= new Map())
     if (this.currentCount++ === 0) this.group?.add(this)
     else if (latest.size > 2 * this.currentCount + SLACK) latest = this.sweep()
     latest.set(flight.id, flight)
-    flight.add(waiter)
+    if (waiter !== undefined) flight.add(waiter)
     return flight
   }
 

@@ -16,7 +16,7 @@ import type { Changes } from "../caching/changes.ts"
 import { type Shared, sharedOf } from "../caching/shared.ts"
 import { type Waiter, waitAs, waitFor } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
-import { idOf, type KeyId } from "../support/key.ts"
+import { idOf, isOwnId, type KeyId } from "../support/key.ts"
 import { Fetcher } from "../deduping/fetcher.ts"
 import type { Memo } from "./memo.ts"
 
@@ -37,6 +37,7 @@ export class LoaderCore<K, V, E> {
   readonly shared: Shared | undefined
   /** Set by the first memo, unless there is a `shared` to hold it. */
   changes: Changes | undefined
+  private readonly isPlain: boolean
   private readonly cache: CachedLoads<K, V, E> | undefined
 
   /** Throws `InvalidOptions` if the store refuses the loader. */
@@ -47,6 +48,7 @@ export class LoaderCore<K, V, E> {
   ) {
     this.label = settings.label
     this.engine = new Engine(settings)
+    this.isPlain = caching === undefined && key === undefined && !settings.hasDetails
     if (caching === undefined) {
       this.fetcher = new Fetcher(this.engine, undefined)
       return
@@ -96,6 +98,13 @@ export class LoaderCore<K, V, E> {
     const hit = memo.hit(id)
     if (hit === undefined) memo.fill(id, partition, key, waiter)
     else waiter.settle(hit)
+  }
+
+  /** The promise of a key, if there is no cache to ask and no user code, so that it takes no waiter. */
+  promise(key: K): Promise<V> | undefined {
+    if (!this.isPlain || this.engine.closed !== undefined || !isOwnId(key)) return undefined
+    this.engine.settings.host.revive()
+    return this.fetcher.promise(key, key)
   }
 
   /** `join`, for a key whose id and partition are known. */

@@ -10,7 +10,7 @@ import { type Waiter, Relay } from "../runtime/waiter.ts"
 import { backoff } from "../support/backoff.ts"
 import { checkBytes, TooLarge } from "../support/bytes.ts"
 import { overloaded } from "../support/errors.ts"
-import { allOrFirstFailure, gather, listOf } from "../runtime/gather.ts"
+import { gatherAll, listOf } from "../runtime/gather.ts"
 import type { Backend } from "./backend.ts"
 
 type Failure = QueueError | BatchError
@@ -93,9 +93,8 @@ export class Offers<A> {
     const parts = list && this.partsOf(list, caller)
     if (parts === undefined) return
     const join = (part: Part, slot: Waiter<Ids, Failure>) => engine.join({ part, caller: slot }, slot)
-    gather({ label: engine.label, join }, parts, caller, (exits) =>
-      Exit.map(allOrFirstFailure(exits), (ids) => ids.flat())
-    )
+    const relay = new Relay<Array<Ids>, Failure>(caller, (exit) => caller.settle(Exit.map(exit, (ids) => ids.flat())))
+    gatherAll({ label: engine.label, join }, parts, relay)
   }
 
   close(): Effect.Effect<void> {

@@ -14,9 +14,11 @@ export interface Answering<I, A, E> {
 
 class Slot<A, E> extends Waiter<A, E> {
   override waitingOn: Waitable | undefined = undefined
-  exit: Exit.Exit<A, E> | undefined = undefined
 
-  constructor(private readonly gathering: Gathering<A, E>) {
+  constructor(
+    private readonly gathering: Gathering<A, E>,
+    private readonly index: number
+  ) {
     super()
   }
 
@@ -36,8 +38,15 @@ class Slot<A, E> extends Waiter<A, E> {
     return (this.gathering.context ??= super.callerContext())
   }
 
+  override succeed(value: A): void {
+    this.waitingOn = undefined
+    this.gathering.values[this.index] = value
+    this.gathering.countDown()
+  }
+
   protected answer(exit: Exit.Exit<A, E>): void {
-    this.exit = exit
+    if (exit._tag === "Success") return this.succeed(exit.value)
+    ;(this.gathering.failures ??= [])[this.index] = exit
     this.gathering.countDown()
   }
 }
@@ -45,28 +54,31 @@ class Slot<A, E> extends Waiter<A, E> {
 class Gathering<A, E> implements Waitable, Progress {
   lastTurnAt = -Infinity
   context: AsyncContext | undefined = undefined
-  readonly slots: Array<Slot<A, E>>
-  /** One more than the slots with no exit, until all have joined. */
+  /** Both are by the index of the input, and have holes. */
+  readonly values: Array<A>
+  failures: Array<Exit.Failure<A, E>> | undefined = undefined
+  /** Kept only if the caller can leave. */
+  readonly slots: Array<Slot<A, E>> | undefined
+  /** One more than the slots with no outcome, until all have joined. */
   private missing: number
 
   constructor(
     readonly waiter: Waiter<never, never>,
     count: number,
-    private readonly done: (exits: Array<Exit.Exit<A, E>>) => void
+    private readonly done: (outcomes: Gathering<A, E>) => void
   ) {
-    this.slots = Array<Slot<A, E>>(count)
+    this.values = Array<A>(count)
+    this.slots = waiter.canLeave ? [] : undefined
     this.missing = count + 1
   }
 
   countDown(): void {
-    // Every slot has its exit once none is missing.
-    if (--this.missing === 0) this.done(this.slots.map((slot) => slot.exit!))
+    if (--this.missing === 0) this.done(this)
   }
 
   release(): void {
     this.missing = Infinity
-    // This skips the holes where inputs have yet to join.
-    transition(() => this.slots.forEach((slot) => slot.leave()))
+    transition(() => this.slots?.forEach((slot) => slot.leave()))
   }
 }
 
@@ -83,19 +95,19 @@ export const listOf = <I>(label: string, inputs: Iterable<I>, waiter: Waiter<nev
   }
 }
 
-/** Joins once for each input, and settles `waiter` with what `combine` makes of the exits, in input order. */
-export const gather = <I, A, E, B, E2>(
+const joinEach = <I, A, E>(
   service: Answering<I, A, E>,
   inputs: Iterable<I>,
-  waiter: Waiter<B, E2>,
-  combine: (exits: Array<Exit.Exit<A, E>>) => Exit.Exit<B, E2>
+  waiter: Waiter<never, never>,
+  done: (outcomes: Gathering<A, E>) => void
 ): void => {
   const list = listOf(service.label, inputs, waiter)
   if (list === undefined) return
-  const gathering = new Gathering<A, E>(waiter, list.length, (exits) => waiter.settle(combine(exits)))
+  const gathering = new Gathering<A, E>(waiter, list.length, done)
   waiter.waitingOn = gathering
   for (let index = 0; index < list.length; index++) {
-    const slot = (gathering.slots[index] = new Slot(gathering))
+    const slot = new Slot(gathering, index)
+    gathering.slots?.push(slot)
     // The index is within the list.
     service.join(list[index]!, slot)
     // User code that ran during the join may have made the caller leave.
@@ -104,9 +116,24 @@ export const gather = <I, A, E, B, E2>(
   gathering.countDown()
 }
 
-/** All the values, or the first failure in input order. */
-export const allOrFirstFailure = <A, E>(exits: Array<Exit.Exit<A, E>>): Exit.Exit<Array<A>, E> => {
-  const failure = exits.find(Exit.isFailure)
-  // With no failure, all are successes.
-  return failure ? Exit.failCause(failure.cause) : Exit.succeed(exits.map((exit) => (exit as Exit.Success<A>).value))
-}
+/** Joins once for each input, and settles `waiter` with what `combine` makes of the exits, in input order. */
+export const gather = <I, A, E, B, E2>(
+  service: Answering<I, A, E>,
+  inputs: Iterable<I>,
+  waiter: Waiter<B, E2>,
+  combine: (exits: Array<Exit.Exit<A, E>>) => Exit.Exit<B, E2>
+): void =>
+  joinEach(service, inputs, waiter, ({ failures, values }) =>
+    waiter.settle(combine(Array.from(values, (value, index) => failures?.[index] ?? Exit.succeed(value))))
+  )
+
+/** Joins once for each input, and settles `waiter` with all the values, or with the first failure in input order. */
+export const gatherAll = <I, A, E>(
+  service: Answering<I, A, E>,
+  inputs: Iterable<I>,
+  waiter: Waiter<Array<A>, E>
+): void =>
+  joinEach(service, inputs, waiter, ({ failures, values }) => {
+    const failure = failures?.find((exit) => exit !== undefined)
+    waiter.settle(failure === undefined ? Exit.succeed(values) : Exit.failCause(failure.cause))
+  })

@@ -2,7 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import { type AsyncContext, captureContext } from "./asyncContext.ts"
 import { deliver } from "./outbox.ts"
@@ -52,6 +52,11 @@ export abstract class Waiter<A, E> {
   settle(exit: Exit.Exit<A, E>): void {
     this.waitingOn = undefined
     this.answer(exit)
+  }
+
+  /** `settle` with a value. Subclasses that have no use for an `Exit` spare it. */
+  succeed(value: A): void {
+    this.settle(Exit.succeed(value))
   }
 
   leave(): void {

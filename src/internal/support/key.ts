@@ -89,11 +89,11 @@ class Encoder {
   }
 }
 
-/** Throws `InvalidKey` for a key that has no value to compare. */
-export const idOf = (label: string, key: unknown): KeyId =>
+export const isOwnId = (key: unknown): key is KeyId =>
   typeof key === "number" || (typeof key === "string" && key.charCodeAt(0) !== HASH)
-    ? key
-    : `#${new Encoder(label).encode(key)}`
+
+/** Throws `InvalidKey` for a key that has no value to compare. */
+export const idOf = (label: string, key: unknown): KeyId => (isOwnId(key) ? key : `#${new Encoder(label).encode(key)}`)
 
 const encodingOf = (id: KeyId): string =>
   typeof id === "number" ? String(id) : id.charCodeAt(0) === HASH ? id.slice(1) : JSON.stringify(id)

@@ -21,7 +21,7 @@ export class SparseList<T extends Placed> {
 
   push(value: T): void {
     if (this.places.length > 2 * this.size) this.closeGaps()
-    value.place = this.places.push(value) - 1
+    this.places[(value.place = this.places.length)] = value
     this.size++
   }
 
