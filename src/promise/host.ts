@@ -11,11 +11,11 @@ import {
 } from "../internal/runtime/eventLoop.ts"
 import { type Cancel, Host } from "../internal/runtime/host.ts"
 import { contextOf, type Observers } from "./observers.ts"
-import { now, type SetTimer, timeoutOrTurn } from "./timers.ts"
+import { now, type SetTimer, timeoutOrTurn, timerTime } from "./timers.ts"
 import { WorkerHost } from "./workers/host.ts"
 
 /** Logs go to stderr, as stdout may be the program's output. */
-const base = Context.make(Scheduler.Scheduler, eventLoopScheduler).pipe(Context.add(Logger.LogToStderr, true))
+export const base = Context.make(Scheduler.Scheduler, eventLoopScheduler).pipe(Context.add(Logger.LogToStderr, true))
 
 /** What depends on a test's fake timers, which are dropped unfired when it clears them or goes back to real ones. */
 interface Faked {
@@ -30,7 +30,7 @@ const fakedNow = (): Faked => {
   return { setTimeout, timers: setTimeout?.clock?.timers, onLost: new Set() }
 }
 
-class PromiseHost extends Host {
+export class PromiseHost extends Host {
   private faked: Faked | undefined = undefined
   /** The shared limiter at which this service has waited under fake timers. */
   private limiter: Host | undefined = undefined
@@ -52,14 +52,14 @@ class PromiseHost extends Host {
 
   override after(millis: number, task: () => void): Cancel {
     if (timerFunctions.setTimeout === realSetTimeout) return this.setTimer(millis, task)
-    const due = now() + millis
+    const due = timerTime() + millis
     const stop = this.setTimer(millis, () => {
       forget()
       task()
     })
     const forget = this.whenLost(() => {
       stop()
-      cancel = this.after(due - now(), task)
+      cancel = this.after(due - timerTime(), task)
     })
     let cancel = () => {
       forget()

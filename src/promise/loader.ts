@@ -10,7 +10,8 @@ import { gather, gatherAll } from "../internal/runtime/gather.ts"
 import { buildLoader, loaderTables } from "../internal/loading/build.ts"
 import type { LoaderCore } from "../internal/loading/core.ts"
 import * as kinds from "../internal/loading/kinds.ts"
-import { check, ruleWhere, type Table } from "../internal/support/options.ts"
+import { check, invalid, ruleWhere, type Table } from "../internal/support/options.ts"
+import { wrongStore } from "../internal/support/wording.ts"
 import { getOrCreate } from "../internal/support/getOrCreate.ts"
 import type { CacheOptions, FindCacheOptions } from "../Loader.ts"
 import { promiseOf, runPromise } from "./bridge.ts"
@@ -73,18 +74,19 @@ export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> 
 const isStore = (value: unknown): value is Cache.Store =>
   Predicate.hasProperty(value, "namespace") && Predicate.isFunction(value.namespace)
 
-const tables = loaderTables(promiseBatchRules, {
-  store: ruleWhere(
-    `memoryStore(), redisStore(client) or ${aKeyValueStore.takes}`,
-    Predicate.or(isStore, aKeyValueStore.accepts)
-  )
-})
+/** `storeOf` checks which kind of object it is. */
+const aStore = ruleWhere(`memoryStore(), redisStore(client) or ${aKeyValueStore.takes}`, Predicate.isObjectKeyword)
+
+const tables = loaderTables(promiseBatchRules, { store: aStore })
 
 /** Loaders that are given one Map share one store, and so see each other's invalidations. */
 const adapters = new WeakMap<Cache.KeyValueStore, Cache.Store>()
 
-const storeOf = (store: Cache.Store | Cache.KeyValueStore = memory()): Cache.Store =>
-  isStore(store) ? store : getOrCreate(adapters, store, () => adapter(store))
+const storeOf = (label: string, store: Cache.Store | Cache.KeyValueStore = memory()): Cache.Store => {
+  if (isStore(store)) return store
+  if (!aKeyValueStore.accepts(store)) throw invalid(label, "cache.store", wrongStore(store), aStore.takes)
+  return getOrCreate(adapters, store, () => adapter(store))
+}
 
 const create = <K, V, Timed, Encoded>(
   rules: Table,
@@ -99,7 +101,7 @@ const create = <K, V, Timed, Encoded>(
   const { cache, name } = options
   // In a store of its own, any namespace will do.
   const namespace = cache?.store === undefined ? "" : name
-  const core = buildLoader(host, label, options, kind, callbacks, cache && storeOf(cache.store), namespace)
+  const core = buildLoader(host, label, options, kind, callbacks, cache && storeOf(label, cache.store), namespace)
   return closeable(loaderFace(core), () => core.close())
 }
 

@@ -10,9 +10,9 @@ import { chain } from "../internal/runtime/work.ts"
 import { labelOf } from "../internal/support/errors.ts"
 import { check, table } from "../internal/support/options.ts"
 import { Abortable, attempt, awaiting, method, runPromise } from "./bridge.ts"
-import { hostFor } from "./host.ts"
 import { observerRules } from "./observers.ts"
 import { closeable } from "./closeable.ts"
+import { queueHostFor } from "./queueHost.ts"
 import type { ConsumeOptions, Queue, QueueBatch, QueueOptions, Taken } from "./queueTypes.ts"
 import type { Closeable } from "./types.ts"
 import { toSlot } from "./options.ts"
@@ -67,7 +67,7 @@ export const createQueue = <A>(options: QueueOptions<A>): Queue<A> & Closeable =
     logger: options?.logger,
     telemetry: options?.telemetry
   })
-  const host = hostFor(options)
+  const host = queueHostFor(options)
   const core = new QueueCore<A>(host, without(["store", "logger", "telemetry"], options), options?.store)
   return closeable<Queue<A>>(
     {

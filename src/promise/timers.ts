@@ -1,4 +1,5 @@
 /** Time for Promise code. The clock and the timers are looked up at each use, so they are a test's if it has faked them. */
+import * as Predicate from "effect/Predicate"
 import { nextTurn } from "../internal/runtime/eventLoop.ts"
 import type { Cancel } from "../internal/runtime/host.ts"
 
@@ -19,20 +20,39 @@ export const timeout = (millis: number, task: () => void, onSet?: (handle: unkno
   return () => clearTimeout(handle)
 }
 
+/** A timer that lets the process exit. */
+export const unrefdTimeout: SetTimer = (millis, task) =>
+  timeout(millis, task, (handle) => {
+    if (Predicate.hasProperty(handle, "unref") && Predicate.isFunction(handle.unref)) handle.unref()
+  })
+
 export const timeoutOrTurn: SetTimer = (millis, task) => (millis <= 0 ? nextTurn(task) : timeout(millis, task))
 
+/** What passes when a test's fake clock goes, so that no rate or pause that it has run up holds up the next test. */
+const LEAP = 2 ** 32
+
 let source: unknown = undefined
+let isFake = false
+let leapt = 0
 let offset = 0
 let latest = 0
 
-/** Milliseconds. When a test changes or resets the clock, they go on from the last reading. */
+/** Milliseconds. When a test changes or resets the clock, they never go back. */
 export const now = (): number => {
   const clock: { readonly now: () => number } = performance
   const reading = clock.now()
   if (clock.now !== source || reading + offset < latest) {
+    if (isFake && clock.now !== source) {
+      latest += LEAP
+      leapt += LEAP
+    }
     source = clock.now
+    isFake = "clock" in clock
     // Whole, so that a fake clock's sums stay exact.
     offset = Math.ceil(latest - reading)
   }
   return (latest = reading + offset)
 }
+
+/** `now` without its leaps, so that a timer that is set again keeps the time that it had left. */
+export const timerTime = (): number => now() - leapt

@@ -2,7 +2,7 @@
 import KeyvRedis from "@keyv/redis"
 import { createLoader, json } from "effect-batchloader/promise"
 import Keyv from "keyv"
-import { describe, expect, it, onTestFinished } from "vitest"
+import { describe, expect, it, onTestFinished, vi } from "vitest"
 import { consoleLines, eventually, freshPrefix, PATIENT, withEmptyRedis } from "../redis/cache-support.ts"
 import { closing, keyvOver } from "../redis/clients.ts"
 import { range } from "../support/effect.ts"
@@ -84,6 +84,7 @@ describe.runIf(hasRedis())("Keyv over Redis", () => {
   it.each([
     ["as the manual sets it up", () => keyvOver(server)],
     ["with no namespace", () => keyvOver(server, { namespace: undefined })],
+    ["with a pattern for a namespace", () => keyvOver(server, { namespace: "app[prod]\\" })],
     ["with Keyv's own prefix", () => assembled({})],
     ["with a colon in its namespace", () => assembled({ namespace: `app:${freshPrefix()}` })],
     ["with a prefix to cut and none to add", () => assembled({ namespace: undefined })]
@@ -93,6 +94,26 @@ describe.runIf(hasRedis())("Keyv over Redis", () => {
     await admin.set("raw", "not JSON")
     await clearsItsOwnAlone(keyvOver(server, { namespace: undefined }))
     expect(await admin.get("raw")).toBe("not JSON")
+  })
+
+  it("clears names and keys that hold a separator or a pattern, with no namespace", async () => {
+    const [users, keys] = [loaderOn(keyvOver(server, { namespace: undefined }), 'a::[b]*\\"'), ["a::b", "[*]", 1]]
+    await users.loadMany(keys)
+    users.db.value = "v2"
+    await users.invalidateAll()
+    expect(await users.loadMany(keys)).toEqual(["v2", "v2", "v2"])
+  })
+
+  it("leaves a Keyv disconnected after an invalidateAll that timed out", async () => {
+    const [keyv, scanned] = [keyvOver(server), gate(), consoleLines()]
+    await loaderOn(keyv).load(1)
+    const scan = vi.fn(() => scanned.opened.then(() => ({ cursor: "7", keys: ['app::"users":"#1"'] })))
+    keyv.store.getMasterNodes = async () => [{ scan }]
+    expect((await outcome(loaderOn(keyv, "users", 20).invalidateAll())).error._tag).toBe("CacheError")
+    await keyv.disconnect()
+    scanned.open()
+    await new Promise(setImmediate)
+    expect([scan.mock.calls.length, keyv.store.client.isOpen]).toEqual([1, false])
   })
 
   it("answers 100 hits with one read", async () => {

@@ -70,5 +70,12 @@ describe.runIf(hasRedis())("a shared store", () => {
       expect([await users.load("small"), users.stats().hits]).toEqual(["small", 1])
       expect((await outcome(users.prime("large", large))).error.unencodable).toEqual(["large"])
     })
+
+    it("deletes the old value when prime cannot store the new one", async () => {
+      const [users] = [loaderOn(makeStore(), undefined, () => "fetched"), consoleLines()]
+      await users.prime(1, "old")
+      expect((await outcome(users.prime(1, "x".repeat(16_000_000)))).error.message).toContain("1 value not stored")
+      expect(await users.load(1)).toBe("fetched")
+    })
   })
 })

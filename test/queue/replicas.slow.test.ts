@@ -54,7 +54,7 @@ describe.runIf(hasRedis())("with replicas: 1", () => {
     const { error } = await outcome(queue.offer(1))
     expect([error.reason._tag, error.cause?.message]).toEqual([
       "StoreFailed",
-      expect.stringContaining("0 of 1 replicas")
+      expect.stringContaining("0 of 1 replica ")
     ])
     replica.thaw()
     await queue.offer(2)

@@ -3,18 +3,12 @@
  * on a freed turn passing on within microtasks, so these hosts have timers and a scheduler of their own.
  */
 import * as Context from "effect/Context"
-import * as Predicate from "effect/Predicate"
 import * as Scheduler from "effect/Scheduler"
 import type { Host } from "../../internal/runtime/host.ts"
 import { hostWith, promiseHost } from "../../promise/host.ts"
-import { type SetTimer, timeout } from "../../promise/timers.ts"
+import { timeout, unrefdTimeout } from "../../promise/timers.ts"
 
 const onMicrotasks = Context.add(promiseHost.context, Scheduler.Scheduler, new Scheduler.MixedScheduler("sync"))
-
-const unrefdTimeout: SetTimer = (millis, task) =>
-  timeout(millis, task, (handle) => {
-    if (Predicate.hasProperty(handle, "unref") && Predicate.isFunction(handle.unref)) handle.unref()
-  })
 
 export const hostFor = ({ unrefTimeouts }: { readonly unrefTimeouts?: boolean | undefined }): Host =>
   hostWith(onMicrotasks, unrefTimeouts === true ? unrefdTimeout : timeout)

@@ -47,6 +47,14 @@ const makeNamespace = <V>(
       catch: (cause) => new CacheError({ message: `${label}: the store failed`, cause })
     })
 
+  /** An attempt of several steps, which can ask whether it has been interrupted. */
+  const attemptSteps = (call: (isAbandoned: () => boolean) => Promise<unknown>) =>
+    Effect.suspend(() => {
+      let abandoned = false
+      const steps = Effect.asVoid(attempt(() => call(() => abandoned)))
+      return Effect.onInterrupt(steps, () => Effect.sync(() => (abandoned = true)))
+    })
+
   /** A store that can be iterated at once, as a Map or an lru-cache can, is this process's own. Others may be shared. */
   const checkIds = (ids: ReadonlyArray<string>) =>
     Predicate.isIterable(store) ? Effect.void : warnings.classNames(label, ids)
@@ -71,7 +79,6 @@ const makeNamespace = <V>(
   }
 
   const writeAll = (writes: ReadonlyArray<Cache.Write<unknown>>, now: number) => {
-    let abandoned = false
     const entries = writes.map(({ grace = 0, key, ttl = Infinity, value }) => {
       const stored: Stored = {
         format: FORMAT,
@@ -81,8 +88,7 @@ const makeNamespace = <V>(
       }
       return { key: keyOf(key), value: stored }
     })
-    const set = attempt(() => setAll(store, entries, () => abandoned))
-    return Effect.onInterrupt(set, () => Effect.sync(() => (abandoned = true)))
+    return attemptSteps((isAbandoned) => setAll(store, entries, isAbandoned))
   }
 
   return {
@@ -103,7 +109,7 @@ const makeNamespace = <V>(
         })
       ),
     remove: (keys) => Effect.andThen(checkIds(keys), Effect.asVoid(attempt(() => deleteAll(store, keys.map(keyOf))))),
-    clear: Effect.asVoid(attempt(() => deleteUnder(store, prefix)))
+    clear: attemptSteps((isAbandoned) => deleteUnder(store, prefix, isAbandoned))
   }
 }
 

@@ -4,6 +4,7 @@ import type * as Cache from "../../Cache.ts"
 import { CacheError } from "../../Errors.ts"
 import { checkBytes, READ_BYTES, TooLarge } from "../support/bytes.ts"
 import { aFunction, invalid, ruleWhere } from "../support/options.ts"
+import { counted } from "../support/wording.ts"
 
 export const aSchema = ruleWhere("a Schema", Schema.isSchema)
 
@@ -57,10 +58,11 @@ export const encodeAll = <V>(
     }
   }
   if (unencodable.length === 0) return { encoded, refusal: undefined }
+  const values = counted(unencodable.length, "value")
   const fault =
     cause instanceof TooLarge
-      ? `${unencodable.length} values are not stored; one is too large: ${cause.message}`
-      : `its schema or codec could not encode ${unencodable.length} values`
+      ? `${values} not stored; one is too large: ${cause.message}`
+      : `its schema or codec could not encode ${values}`
   const message = `Cache ${JSON.stringify(name)}: ${fault}`
   return { encoded, refusal: new CacheError({ message, cause, unencodable }) }
 }

@@ -47,8 +47,16 @@ export const setAll = (
 export const deleteAll = (store: Cache.KeyValueStore, keys: ReadonlyArray<string>): Promise<unknown> =>
   store.deleteMany ? inParts(keys, (part) => store.deleteMany?.(part)) : each(keys, (key) => store.delete(key))
 
+interface RedisNode {
+  scan(cursor: string, options: object): Promise<{ cursor: unknown; keys: Array<unknown> }>
+}
+
 interface Keyv {
-  readonly store?: { readonly namespace?: string; iterator?(namespace: string | undefined): unknown }
+  readonly store?: {
+    readonly namespace?: string
+    iterator?(namespace: string | undefined): unknown
+    getMasterNodes?(): Promise<Array<RedisNode>>
+  }
   on(event: "error", listener: (error: unknown) => void): unknown
 }
 
@@ -58,33 +66,53 @@ const isKeyv = (store: Cache.KeyValueStore): store is Cache.KeyValueStore & Keyv
 const canList = (value: unknown): value is Iterable<unknown> | AsyncIterable<unknown> =>
   Predicate.isIterable(value) || Predicate.hasProperty(value, Symbol.asyncIterator)
 
-/** Keyv's own iterator parses every value, and throws at one that is not Keyv's or has just gone. That of its store does not. */
-const entriesOf = (store: Cache.KeyValueStore): unknown => {
-  const inner = isKeyv(store) ? store.store : undefined
-  return inner?.iterator ? inner.iterator(inner.namespace) : store.iterator?.()
-}
-
 /** The JSON string in which an entry's key ends. */
 const ID = /(?:^|:)("(?:[^"\\]|\\.)*")$/
 
-/** Deletes the keys that begin with `prefix`. Only a store that cannot list its keys is emptied. */
-export const deleteUnder = async (store: Cache.KeyValueStore, prefix: string): Promise<unknown> => {
+/**
+ * Deletes the keys that begin with `prefix`. Only a store that cannot list its keys is emptied. It stops once nobody
+ * waits for it, as one more call would connect a Keyv again that its owner has disconnected.
+ */
+export const deleteUnder = async (
+  store: Cache.KeyValueStore,
+  prefix: string,
+  isAbandoned: () => boolean
+): Promise<unknown> => {
   const own = new Set<string>()
+  // Keyv may add its namespace to a key or cut too much off, so only the end of a key is as it was written.
+  const addByEnd = (key: unknown) => {
+    const id = ID.exec(String(key))?.[1]
+    if (id !== undefined) own.add(prefix + id)
+  }
+  const deleteOwn = () => isAbandoned() || deleteAll(store, [...own])
+  const inner = isKeyv(store) ? store.store : undefined
+  if (inner?.getMasterNodes) {
+    // The iterator of Keyv's Redis store takes its namespace for a pattern, and with none skips keys that hold "::".
+    const options = { MATCH: `*${prefix.replace(/[\\*?[]/g, "\\$&")}*`, COUNT: MOST_KEYS }
+    for (const node of await inner.getMasterNodes()) {
+      for (let cursor; cursor !== "0" && !isAbandoned(); own.clear()) {
+        const page = await node.scan(cursor ?? "0", options)
+        cursor = String(page.cursor)
+        page.keys.forEach(addByEnd)
+        await deleteOwn()
+      }
+    }
+    return
+  }
   const listed = store.keys?.()
   const keys = Predicate.isPromiseLike(listed) ? await listed : listed
-  const entries = canList(keys) ? undefined : entriesOf(store)
-  if (canList(keys)) {
-    // A list that is at hand is copied at once, as an lru-cache's goes astray if the cache is used meanwhile.
-    for await (const key of Predicate.isIterable(keys) ? [...keys] : keys)
-      if (typeof key === "string" && key.startsWith(prefix)) own.add(key)
-  } else if (canList(entries)) {
-    // Keyv may add its namespace to a key or cut too much off, so only the end of a key is as it was written.
-    for await (const entry of entries) {
-      const id = Array.isArray(entry) ? ID.exec(String(entry[0]))?.[1] : undefined
-      if (id !== undefined) own.add(prefix + id)
-    }
-  } else return store.clear()
-  return deleteAll(store, [...own])
+  const hasKeys = canList(keys)
+  // Keyv's own iterator parses every value, and throws at one that is not Keyv's or has just gone. That of its store does not.
+  const list = hasKeys ? keys : inner?.iterator ? inner.iterator(inner.namespace) : store.iterator?.()
+  if (!canList(list)) return store.clear()
+  // A list that is at hand is copied at once, as an lru-cache's goes astray if the cache is used meanwhile.
+  for await (const found of Predicate.isIterable(list) ? [...list] : list) {
+    if (isAbandoned()) return
+    if (!hasKeys) addByEnd(Array.isArray(found) && found[0])
+    else if (typeof found === "string" && found.startsWith(prefix)) own.add(found)
+  }
+  // Only now, as a store that lists by offset would skip keys.
+  return deleteOwn()
 }
 
 interface Heard {

@@ -67,8 +67,12 @@ export class Writer<V> {
     const earlier = [clearing, writing.get(key)]
     const ended = Deferred.makeUnsafe<void>()
     writing.set(key, ended)
-    const send = waitFor<void, CacheError | BatchError>((waiter) => this.engine.join(change, waiter))
-    return this.after(earlier, send, () => {
+    const send = (one: Change<V>) => waitFor<void, CacheError | BatchError>((waiter) => this.engine.join(one, waiter))
+    // A value that cannot be stored has outdated the old one all the same.
+    const sent = Effect.tapError(send(change), (error) =>
+      "unencodable" in error && error.unencodable ? send({ kind: "remove", key }) : Effect.void
+    )
+    return this.after(earlier, sent, () => {
       landed()
       this.end(key, ended)
     })

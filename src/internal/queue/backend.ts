@@ -10,6 +10,9 @@ import { aPositiveDuration, checkValue, millisOr } from "../support/options.ts"
 
 export const STORE_TIMEOUT = 10_000
 
+/** A store's failure whose message holds no key, item or credential, and so may be repeated in a `QueueError`'s. */
+export class StoreFault extends Error {}
+
 /** One queue in its store, with a deadline on every call and one kind of error. */
 export class Backend {
   readonly stored: DurableQueue.StoredQueue
@@ -44,11 +47,12 @@ export class Backend {
       (cause) => {
         const reason = { _tag: "StoreFailed" } as const
         const failed = `${label}: the store failed to ${action}`
-        return Effect.fail(
-          hasReason(cause, "RunTimeout")
-            ? new QueueError({ reason, message: `${failed} within ${timeout} ms, and may still do so` })
-            : new QueueError({ reason, message: `${failed}, or to say that it had`, cause: Cause.squash(cause) })
-        )
+        if (hasReason(cause, "RunTimeout")) {
+          return Effect.fail(new QueueError({ reason, message: `${failed} within ${timeout} ms, and may still do so` }))
+        }
+        const error = Cause.squash(cause)
+        const [why, first] = error instanceof StoreFault ? [`: ${error.message}`, error.cause ?? error] : ["", error]
+        return Effect.fail(new QueueError({ reason, message: `${failed}, or to say that it had${why}`, cause: first }))
       }
     )
   }

@@ -6,9 +6,9 @@ import * as Latch from "effect/Latch"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { QueueError } from "../../Errors.ts"
 import type { Host } from "../runtime/host.ts"
+import { waitForFiber } from "../runtime/waiter.ts"
 import { Outage } from "./backend.ts"
 import { Lease, type Source } from "./lease.ts"
-import { shielded } from "./shielded.ts"
 import { Watcher } from "./watcher.ts"
 import { type Handlers, Runner } from "./runner.ts"
 
@@ -17,6 +17,7 @@ const HANDING_BACK = 1000
 
 /** Takes a batch from the store whenever one is due and could start at once. */
 export class Consumer<A, E> {
+  readonly stopped: Effect.Effect<void>
   private readonly watcher: Watcher
   private readonly runner: Runner<A, E>
   private readonly concurrency: number
@@ -37,16 +38,13 @@ export class Consumer<A, E> {
     handlers: Handlers<A, E>
   ) {
     const { backend, policy } = source
+    this.stopped = waitForFiber(host.fork(Deferred.await(this.ended)))
     this.concurrency = options.concurrency ?? 1
     this.watcher = new Watcher(host, backend, policy.maxSize, options.window)
     this.runner = new Runner(host, backend.label, name, policy.lease, options, handlers)
     const outage = new Outage(host, `${backend.label}: taking from the store`)
     // Yielding first keeps `run` off the stack of the caller.
     this.loop = host.fork(Effect.andThen(Effect.yieldNow, Effect.forever(outage.outlast(this.takeOne()))))
-  }
-
-  get stopped(): Effect.Effect<void> {
-    return shielded(this.host, Deferred.await(this.ended))
   }
 
   /** Takes no more, releases what has not started, and waits for the rest. It returns within `closeTimeout`. */

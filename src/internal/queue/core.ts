@@ -9,7 +9,9 @@ import { codecOf } from "../caching/codec.ts"
 import { READ_BYTES } from "../support/bytes.ts"
 import * as errors from "../support/errors.ts"
 import type { Host } from "../runtime/host.ts"
+import { waitForFiber } from "../runtime/waiter.ts"
 import { aString, check, checkValue, invalid, millisOr } from "../support/options.ts"
+import { wrongStore } from "../support/wording.ts"
 import { Backend } from "./backend.ts"
 import { Consumer } from "./consumer.ts"
 import type { Source } from "./lease.ts"
@@ -17,7 +19,6 @@ import { Offers } from "./offers.ts"
 import { policyOf } from "./policy.ts"
 import { queueRules } from "./rules.ts"
 import type { Handlers } from "./runner.ts"
-import { shielded } from "./shielded.ts"
 import { take } from "./take.ts"
 
 type Failure = QueueError | BatchError
@@ -36,11 +37,13 @@ export class QueueCore<A> {
   private readonly closeTimeout: number
   private readonly consumers = new Set<Pick<Consumer<A, never>, "stop">>()
   private readonly closed = Deferred.makeUnsafe<never, BatchError>()
+  private readonly untilClosed: Effect.Effect<never, BatchError>
 
   constructor(host: Host, options: DurableQueue.Options<A>, store: DurableQueue.Store) {
     const label = (this.label = errors.labelOf("Queue", options?.name))
     check(label, queueRules().queue, options)
     checkValue(label, "store", queueRules().store, store)
+    if (typeof store.queue !== "function") throw invalid(label, "store", wrongStore(store), queueRules().store.takes)
     const codec = codecOf(label, options)
     if (codec === undefined) throw invalid(label, "schema", "nothing", "a Schema, unless there is a codec")
     this.name = options.name
@@ -48,6 +51,7 @@ export class QueueCore<A> {
     this.maxSize = options.maxSize ?? 1000
     this.closeTimeout = millisOr(options.closeTimeout, DEFAULT_CLOSE_TIMEOUT)
     this.backend = new Backend(host, label, store, options.name)
+    this.untilClosed = waitForFiber(host.fork(Deferred.await(this.closed)))
     this.offers = new Offers(this.backend, codec, options)
   }
 
@@ -68,11 +72,7 @@ export class QueueCore<A> {
   take(options: DurableQueue.TakeOptions = {}): Effect.Effect<DurableQueue.Taken<A>, Failure> {
     return this.whileOpen(() => {
       check(this.label, queueRules().take, options)
-      return take(
-        this.source(options),
-        millisOr(options.wait, 0),
-        shielded(this.backend.host, Deferred.await(this.closed))
-      )
+      return take(this.source(options), millisOr(options.wait, 0), this.untilClosed)
     })
   }
 

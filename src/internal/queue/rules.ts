@@ -41,7 +41,7 @@ const build = () => {
     ),
     store: ruleWhere(
       "memoryQueueStore(), redisQueueStore(client) or a queue store of your own",
-      (value) => Predicate.hasProperty(value, "queue") && Predicate.isFunction(value.queue)
+      Predicate.isObjectKeyword
     ),
     consume: table({ run, ...leasing, window, concurrency: aCount, rate: aCallRate, timeout, isolate, onError }, "run"),
     take: table({ ...leasing, wait: aDuration }),

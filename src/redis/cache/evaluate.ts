@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { CacheError } from "../../Errors.ts"
 import type { Server } from "../bridge.ts"
-import { withoutCommand } from "../clients.ts"
+import { faultOf } from "../faults.ts"
 import { LABEL } from "./options.ts"
 
 /** Runs a script whose reply has the type `A`. Some clients give integers as strings. */
@@ -11,14 +11,16 @@ export type Evaluate = <A>(
   args: ReadonlyArray<string>
 ) => Effect.Effect<A, CacheError>
 
+export const commandFailed = (error: unknown): CacheError => {
+  const { cause, message } = faultOf(error)
+  return new CacheError({ message: `${LABEL}: a command failed: ${message}`, cause })
+}
+
 /** Scripts travel whole. That costs little beside a batch, and no node is ever without one, after a restart or not. */
 export const evaluateOn =
   ({ redis }: Server): Evaluate =>
   <A>(script: string, keys: ReadonlyArray<string>, args: ReadonlyArray<string>) =>
-    Effect.mapError(
-      redis.send<A>("EVAL", script, String(keys.length), ...keys, ...args),
-      ({ cause }) => new CacheError({ message: `${LABEL}: a command failed`, cause: withoutCommand(cause) })
-    )
+    Effect.mapError(redis.send<A>("EVAL", script, String(keys.length), ...keys, ...args), commandFailed)
 
 /** 48 random bits, which Lua's numbers hold with room to count on. */
 export const randomNumber = (): number =>

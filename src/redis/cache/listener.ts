@@ -11,7 +11,7 @@ import * as Queue from "effect/Queue"
 import * as Schema from "effect/Schema"
 import { CacheError } from "../../Errors.ts"
 import type { Server } from "../bridge.ts"
-import { type Evaluate, randomNumber } from "./evaluate.ts"
+import { commandFailed, type Evaluate, randomNumber } from "./evaluate.ts"
 import type { Layout, Shard } from "./layout.ts"
 import type { LocalTier } from "./localTier.ts"
 import { LABEL } from "./options.ts"
@@ -41,6 +41,8 @@ export interface Listening {
   readonly layout: Layout
   readonly evaluate: Evaluate
   readonly tier: LocalTier
+  /** Waits between two attempts, when the listener holds no connection. */
+  readonly pause: (millis: number) => Effect.Effect<void>
 }
 
 /** One subscription, until it fails or proves to have missed a message. */
@@ -106,11 +108,14 @@ export const listen = (listening: Listening, tried: () => void): Effect.Effect<n
     return wasLost ? Effect.logInfo(`${LABEL}: the local tier is in use again`) : Effect.void
   })
   const lost = (cause: Cause.Cause<unknown>) => {
-    if (isLost) return Effect.sleep(LATER_PAUSE)
+    if (isLost) return listening.pause(LATER_PAUSE)
     isLost = true
     tried()
     const warning = `${LABEL}: the local tier is dropped until news of changes arrives again`
-    return Effect.andThen(Effect.logWarning(warning, cause), Effect.sleep(FIRST_PAUSE))
+    return Effect.andThen(Effect.logWarning(warning, cause), listening.pause(FIRST_PAUSE))
   }
-  return Effect.forever(Effect.catchCause(subscription(listening, vouched), lost))
+  const attempt = Effect.mapError(subscription(listening, vouched), (error) =>
+    error instanceof CacheError ? error : commandFailed(error)
+  )
+  return Effect.forever(Effect.catchCause(attempt, lost))
 }

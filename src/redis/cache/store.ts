@@ -11,6 +11,7 @@ import { currentHost, type Host } from "../../internal/runtime/host.ts"
 import { invalid } from "../../internal/support/options.ts"
 import { hostFor } from "../../promise/host.ts"
 import { observerRules, type Observers } from "../../promise/observers.ts"
+import { unrefdTimeout } from "../../promise/timers.ts"
 import { closeable } from "../../promise/closeable.ts"
 import type { Closeable } from "../../promise/types.ts"
 import { currentServer, type Server, serverOf } from "../bridge.ts"
@@ -18,7 +19,7 @@ import type { RedisClient } from "../clients.ts"
 import { clear, release, remove, write } from "./changes.ts"
 import { evaluateOn } from "./evaluate.ts"
 import { Area, layoutOf } from "./layout.ts"
-import { listen } from "./listener.ts"
+import { listen, type Listening } from "./listener.ts"
 import { LocalTier } from "./localTier.ts"
 import { LABEL, type RedisCacheOptions, type Settings, settingsOf } from "./options.ts"
 import type { Place } from "./place.ts"
@@ -47,13 +48,17 @@ const namespaceOf = <V>(place: Place<V>): Cache.Namespace<V> => {
   }
 }
 
-const open = (host: Host, server: Server, settings: Settings) => {
+/** A wait that lets the process exit. So a store that was not closed holds nothing once its client is. */
+const sleepUnreferenced = (millis: number) =>
+  Effect.callback<void>((resume) => Effect.sync(unrefdTimeout(millis, () => resume(Effect.void))))
+
+const open = (host: Host, server: Server, settings: Settings, pause: Listening["pause"]) => {
   const layout = layoutOf(server, settings.prefix)
   const evaluate = evaluateOn(server)
   const sweeper = new Sweeper(host, evaluate)
   const tier = settings.local && new LocalTier(host.clock, settings.local)
   const tried = Latch.makeUnsafe(tier === undefined)
-  const listener = tier && host.fork(listen({ server, layout, evaluate, tier }, () => tried.openUnsafe()))
+  const listener = tier && host.fork(listen({ server, layout, evaluate, tier, pause }, () => tried.openUnsafe()))
   const warnings = new Warnings()
   const common = { channel: layout.channel, host, settings, evaluate, sweeper, warnings, refusal: undefined }
 
@@ -82,7 +87,7 @@ export const layerCache = (options?: RedisCacheOptions): Layer.Layer<Cache.Cache
     Cache.Cache,
     Effect.gen(function* () {
       const [host, server] = [yield* currentHost<never>(), yield* currentServer]
-      const opening = Effect.sync(() => open(host, server, settingsOf(options)))
+      const opening = Effect.sync(() => open(host, server, settingsOf(options), Effect.sleep))
       const { started, store } = yield* Effect.acquireRelease(opening, ({ close }) => close())
       yield* started
       return store
@@ -96,6 +101,6 @@ export const redisStore = (
 ): RedisStore => {
   const settings = settingsOf(options, { logger: observerRules.logger })
   const host = hostFor(options)
-  const { close, store } = open(host, serverOf(LABEL, client, host), settings)
+  const { close, store } = open(host, serverOf(LABEL, client, host), settings, sleepUnreferenced)
   return closeable(store, close)
 }

@@ -4,6 +4,8 @@ import * as Effect from "effect/Effect"
 import * as Redis from "effect/persistence/Redis"
 import * as RcRef from "effect/RcRef"
 import * as Scope from "effect/Scope"
+import { StoreFault } from "../../internal/queue/backend.ts"
+import { counted } from "../../internal/support/wording.ts"
 import type { Pinned, Server } from "../bridge.ts"
 
 /** How long the connection is kept after its last write. A network may drop one that is idle without a word. */
@@ -37,8 +39,8 @@ export class ReplicatedWrites {
       const left = Math.max(1, Math.floor(Math.min(deadline - (yield* Clock.currentTimeMillis), 2 ** 31 - 1)))
       const count = Number(yield* connection.send("WAIT", String(this.replicas), String(left)))
       if (count >= this.replicas) return reply
-      const cause = new Error(
-        `The master has the items, but only ${count} of ${this.replicas} replicas said so in time`
+      const cause = new StoreFault(
+        `the master has the items, but only ${count} of ${counted(this.replicas, "replica")} said so in time`
       )
       return yield* new Redis.RedisError({ cause })
     }).pipe(

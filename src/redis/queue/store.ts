@@ -10,8 +10,8 @@ import { aPositiveDuration, aString, millisOr } from "../../internal/support/opt
 import { STORE_TIMEOUT } from "../../internal/queue/backend.ts"
 import { queueRules } from "../../internal/queue/rules.ts"
 import type { Server } from "../bridge.ts"
-import { withoutCommand } from "../clients.ts"
 import { escapePrefix, escapeText } from "../escape.ts"
+import { faultOf } from "../faults.ts"
 import { ReplicatedWrites } from "./replicas.ts"
 import { KEY_NAMES, makeScripts, type Script } from "./scripts.ts"
 
@@ -77,7 +77,7 @@ interface Added {
 type Reason = Pick<DurableQueue.DeadLetter, "attempts" | "message" | "reason">
 
 const watchOf = ({ pin }: Server, signal: string, timeout: number): DurableQueue.StoredQueue["watch"] =>
-  Effect.map(Effect.timeout(pin(signal), timeout), (connection) => {
+  Effect.map(Effect.mapError(Effect.timeout(pin(signal), timeout), faultOf), (connection) => {
     let seen = "0-0"
     const change = Effect.gen(function* () {
       yield* connection.send("XREAD", "BLOCK", String(BLOCK), "STREAMS", signal, seen)
@@ -85,7 +85,7 @@ const watchOf = ({ pin }: Server, signal: string, timeout: number): DurableQueue
       const [latest] = yield* connection.send<Array<[id: string]>>("XREVRANGE", signal, "+", "-")
       seen = latest?.[0] ?? "0-0"
     })
-    return Effect.timeout(change, BLOCK + timeout)
+    return Effect.mapError(Effect.timeout(change, BLOCK + timeout), faultOf)
   })
 
 /** A cluster says these before it runs anything, while a slot moves. ioredis quotes the last when it gives up. */
@@ -101,7 +101,7 @@ const persist = <A>(timeout: number, call: (deadline: number) => Effect.Effect<A
           const pause = backoff(10, 250, tries)
           return cause instanceof Error && SLOT_MOVES.test(cause.message) && now + pause < deadline
             ? Effect.andThen(Effect.sleep(pause), () => attempt(tries + 1))
-            : Effect.fail(withoutCommand(cause))
+            : Effect.fail(faultOf(cause))
         })
       )
     return attempt(1)

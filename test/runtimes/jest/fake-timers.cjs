@@ -152,6 +152,29 @@ module.exports = ({ afterEach, beforeEach, expect, it, timers }, { library, Data
     expect(await Promise.all([second, limiter.run(() => "third")])).toEqual(["second", "third"])
   })
 
+  it.each([0, 600_000])("a rate that was spent %i fake ms ago is full once real timers are back", async (millis) => {
+    const loader = createLoader({ run: (keys) => keys, rate: { limit: 1, per: "1 minute" } })
+    await loader.load(1)
+    await advance(millis)
+    timers.useRealTimers()
+    expect(await loader.load(2)).toBe(2)
+  })
+
+  it.each([
+    ["backoff", { maxAttempts: 4 }, [1], [0, 1000, 3000, 7000]],
+    ["window", { maxAttempts: 1, window: 500 }, [1], [500]],
+    ["rate", { maxAttempts: 1, maxSize: 1, rate: { limit: 1, per: 1000 } }, [1, 2, 3], [0, 1000, 2000]]
+  ])("a queue's %s follows one long advance of the fake clock", async (_title, options, items, expected) => {
+    const { calls, run } = recorder()
+    const logger = { info() {}, warn() {}, error() {} }
+    const queue = library.createQueue({ name: "jobs", codec: library.json, store: library.memoryQueueStore(), logger })
+    queue.consume({ ...options, run: (batch) => run(batch).then(() => Promise.reject(new Error("refused"))) })
+    await queue.offerAll(items)
+    await advance(60_000)
+    await queue.close()
+    expect(calls.map(([time]) => time)).toEqual(expected)
+  })
+
   it("a rate that was spent by one clock is not held against the next", async () => {
     const limiter = createLimiter({ rate: { limit: 1, per: 20 } })
     await advance(3_600_000)
