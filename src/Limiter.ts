@@ -73,7 +73,10 @@ export interface SharedOptions<E = unknown> extends Options<E> {
   readonly concurrency?: number | undefined
   /** How long a dead process holds its turns. 30 seconds by default. */
   readonly lease?: Duration.Input | undefined
-  /** This process's own limits while the store is out of reach. Without them nothing starts until it is back. */
+  /**
+   * This process's own limits while the store is out of reach. A field that is left out keeps the main limit. With no
+   * fallback, nothing starts until the store is back.
+   */
   readonly fallback?: Pick<SharedOptions, "concurrency" | "rate"> | undefined
 }
 

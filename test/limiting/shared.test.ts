@@ -324,7 +324,57 @@ describe("the store hears", () => {
   )
 })
 
+describe("a call that outlives its limiter", () => {
+  it.effect("keeps its turn while the store is in reach, and then loses it within half a second, with no warning", () =>
+    Effect.gen(function* () {
+      const [scope, store] = [yield* Scope.make(), yield* Effect.provide(Limiter.LimitStore, Layers.limitsMemory)]
+      const {
+        members: [closing]
+      } = yield* Scope.provide(fleet(1, { concurrency: 1 }, store), scope)
+      const {
+        members: [next],
+        starts
+      } = yield* fleet(1, { concurrency: 1 }, store)
+      yield* closing.calls(1, 50_000)
+      yield* Scope.close(scope, Exit.void)
+      yield* next.calls(1)
+      yield* pass(1500)
+      expect(starts).toEqual([])
+      closing.link.before = DOWN
+      yield* pass(500)
+      expect([starts.length, closing.lines]).toEqual([1, []])
+    })
+  )
+})
+
 describe("with the store out of reach", () => {
+  it.effect("a limit that the fallback leaves out stays as it is", () =>
+    Effect.gen(function* () {
+      const {
+        members: [a],
+        times
+      } = yield* fleet(1, { concurrency: 2, rate: { limit: 3, per: 1000 }, fallback: {} })
+      a.link.before = DOWN
+      yield* a.calls(4, 100)
+      yield* pass(1000)
+      expect(times()).toEqual([0, 0, 100, 1000])
+    })
+  )
+
+  it.effect("a call that is heavier than the fallback's rate goes alone, in a period of its own", () =>
+    Effect.gen(function* () {
+      const rate = (limit) => ({ limit, per: 1000, unit: "weight" })
+      const {
+        members: [a],
+        times
+      } = yield* fleet(1, { rate: rate(100), fallback: { rate: rate(10) } })
+      a.link.before = DOWN
+      yield* start(together([1, 50, 1].map((weight) => a.call(0, { weight }))))
+      yield* pass(2000, 250)
+      expect(times()).toEqual([0, 1000, 2000])
+    })
+  )
+
   it.effect.each([
     ["fails", DOWN],
     ["dies", Effect.die("bug")],

@@ -66,7 +66,7 @@ export class SharedCore extends LimiterCore {
     this.sharedGap = millisOr(options.gap, 0)
     this.fallback = fallback && {
       concurrency: fallback.concurrency ?? Infinity,
-      quota: new Quota(ratesOf(fallback.rate))
+      quota: new Quota(ratesOf(fallback.rate ?? options.rate))
     }
     this.terms = {
       name,

@@ -22,6 +22,8 @@ const USE_WITHIN = 250
 /** A waiting member asks three times within this, which also makes good a wake-up that was lost. */
 const ASK_WITHIN = 3000
 const LONGEST_BACKOFF = 1000
+/** The store's client may be closed right after the limiter, and then the calls that still run cannot report their end. */
+const LEASE_WHEN_CLOSED = 500
 /** A member with no work tries this often to give its turns back, and then leaves that to the lease. */
 const TRIES_WHEN_IDLE = 3
 
@@ -138,13 +140,14 @@ export class Member {
     this.tell()
   }
 
-  /** Ends when the store has heard the latest, or is out of reach. Calls that still run are reported as before. */
+  /** Ends when the store has heard the latest, or is out of reach. Calls that still run keep their turns while it is in reach. */
   leave(): Effect.Effect<void> {
     return Effect.callback((resume) => {
       this.watch.stop()
       this.hasLeft = true
       if (this.outage === undefined) this.onSettled.push(() => resume(Effect.void))
       else resume(Effect.void)
+      if (this.running > 0) this.hasNews = true
       this.plan()
     })
   }
@@ -195,7 +198,7 @@ export class Member {
     this.hasNews = false
     this.spent = NONE
     this.askAt = Infinity
-    this.renewAt = sentAt + terms.lease / 3
+    this.renewAt = sentAt + report.lease / 3
     // Its fields are read here, so that a reply that is none counts as a failure of the store.
     const reply = Effect.map(
       Effect.suspend(() => terms.store.exchange(terms.name, report)),
@@ -215,7 +218,8 @@ export class Member {
 
   private report(now: number): StoreReport {
     const { pausedUntil, running, spent } = this
-    const { concurrency, lease, rates } = this.terms
+    const { concurrency, rates } = this.terms
+    const lease = Math.min(this.terms.lease, this.hasLeft ? LEASE_WHEN_CLOSED : Infinity)
     const need = this.want?.()
     const want = need && {
       least: need.least,
@@ -250,7 +254,7 @@ export class Member {
     const { askIn, differs, grant } = exit.value
     this.roundTrip = now - sentAt
     this.outage = undefined
-    if (outage !== undefined) {
+    if (outage !== undefined && !this.hasLeft) {
       host.log("Info", `${label}: the store is in reach again`)
       this.owner.onChange()
     }
@@ -285,7 +289,8 @@ export class Member {
 
   private fail(cause: Cause.Cause<unknown>, now: number): void {
     const { host, label, terms } = this
-    if (this.outage === undefined) host.log("Warn", `${label}: the store is out of reach, so ${terms.meanwhile}`, cause)
+    if (this.outage === undefined && !this.hasLeft)
+      host.log("Warn", `${label}: the store is out of reach, so ${terms.meanwhile}`, cause)
     const outage = (this.outage ??= { failures: 0, idleTries: 0, retryAt: 0 })
     outage.retryAt = now + backoff(50, LONGEST_BACKOFF, ++outage.failures)
     outage.idleTries = this.isIdle ? outage.idleTries + 1 : 0
