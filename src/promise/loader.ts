@@ -18,6 +18,7 @@ import { promiseOf, runPromise } from "./bridge.ts"
 import { hostFor } from "./host.ts"
 import { closeable } from "./closeable.ts"
 import type {
+  CallOptions,
   Closeable,
   EachLoaderOptions,
   Loader,
@@ -52,13 +53,17 @@ export const leadingTo = <K, V>(core: LoaderCore<K, V, unknown>, load: Load<K, V
 
 export const coreBehind = <K, V>(face: { readonly load: Load<K, V> }) => face?.load?.[CORE]
 
+const joinLoad = <K, V>(
+  core: LoaderCore<K, V, unknown>,
+  key: K,
+  options: CallOptions | number | undefined
+): Promise<V> => promiseOf((waiter) => core.join(key, waiter), options)
+
 /** The Promise face of a loader, whoever built it. */
 export const loaderFace = <K, V>(core: LoaderCore<K, V, unknown>): Loader<K, V> => ({
   load: leadingTo(
     core,
-    (key, options) =>
-      (typeof options === "object" ? undefined : core.promise(key)) ??
-      promiseOf((waiter) => core.join(key, waiter), options)
+    (key, options) => (typeof options === "object" ? undefined : core.promise(key)) ?? joinLoad(core, key, options)
   ),
   loadMany: (keys, options) => promiseOf((waiter) => gatherAll(core, keys, waiter), options),
   loadEach: (keys, options) => promiseOf((waiter) => gather(core, keys, waiter, eachSettled), options),

@@ -52,15 +52,10 @@ export class Buffer<I, A, E> implements Outlet {
 
   add(entry: Entry<I, A, E>): void {
     const { maxSize, maxWeight } = this.settings
+    const { details } = entry
     const lane = this.lanes.of(entry.partition)
-    if (lane.filling !== undefined && lane.filling.weight + entry.weight > maxWeight) this.seal(lane.filling, "weight")
-    const isFirst = lane.filling === undefined
-    const batch = (lane.filling ??= new Batch(this.engine, entry.partition, "open", this.host.now()))
-    if (isFirst) {
-      this.open.push(batch)
-      // A caller also leaves at its `maxWait`.
-      batch.keepsContexts = entry.canLeave || !(entry.isPushed || this.settings.limiter.isFree)
-    }
+    if (details && lane.filling && lane.filling.weight + details.weight > maxWeight) this.seal(lane.filling, "weight")
+    const batch = (lane.filling ??= this.openFor(entry))
     batch.add(entry)
     this.size++
     if (batch.state === "due" && !entry.isPushed) {
@@ -68,9 +63,10 @@ export class Buffer<I, A, E> implements Outlet {
       if (batch.waitsForEver) watchMaxWait(this.settings, this.engine, batch)
     }
     if (batch.size >= maxSize) this.seal(batch, "size")
-    else if (batch.weight >= maxWeight) this.seal(batch, "weight")
-    else if (isFirst) runIn(entry.details?.context, () => (batch.cancelTimer = this.timing.opened(batch)))
-    else if (batch.state === "open") this.timing.grew?.(batch)
+    else if (details && batch.weight >= maxWeight) this.seal(batch, "weight")
+    else if (batch.state !== "open") return
+    else if (batch.cancelTimer === undefined) this.startWindow(batch, entry)
+    else this.timing.grew?.(batch)
   }
 
   /** Adds a batch whose entries go again. It takes no new items. */
@@ -162,6 +158,20 @@ export class Buffer<I, A, E> implements Outlet {
       batch.dueAt = now
       watchMaxWait(this.settings, this.engine, batch)
     }
+  }
+
+  private openFor(first: Entry<I, A, E>): Batch<I, A, E> {
+    const batch = new Batch(this.engine, first.partition, "open", this.host.now())
+    // A caller also leaves at its `maxWait`.
+    batch.keepsContexts = first.canLeave || !(first.isPushed || this.settings.limiter.isFree)
+    this.open.push(batch)
+    return batch
+  }
+
+  /** A custom window is user code, and the entry may have come in on another's stack. */
+  private startWindow(batch: Batch<I, A, E>, first: Entry<I, A, E>): void {
+    if (this.timing.isBrief === true) batch.cancelTimer = this.timing.opened(batch)
+    else runIn(first.context, () => (batch.cancelTimer = this.timing.opened(batch)))
   }
 
   /** Takes a batch out, with whatever it holds. */

@@ -1,7 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
 import type { Host } from "../runtime/host.ts"
-import { getOrCreate } from "../support/getOrCreate.ts"
 import type { KeyId } from "../support/key.ts"
 import { List } from "../support/list.ts"
 import type { Batch } from "./batch.ts"
@@ -43,7 +42,9 @@ export class Lanes<I, A, E> {
 
   of(partition: Partition): Lane<I, A, E> {
     if (partition === NO_PARTITION) return this.plain
-    return getOrCreate((this.partitions ??= new Map()), partition.id, () => new Lane<I, A, E>(partition.id))
+    let lane = (this.partitions ??= new Map()).get(partition.id)
+    if (lane === undefined) this.partitions.set(partition.id, (lane = new Lane<I, A, E>(partition.id)))
+    return lane
   }
 
   allDue(): Array<Batch<I, A, E>> {
