@@ -173,7 +173,7 @@ export const awaiting =
     let result: A | PromiseLike<A>
     try {
       result = call()
-      if (Predicate.isPromiseLike(result)) {
+      if (result instanceof Promise || Predicate.isPromiseLike(result)) {
         return void Promise.resolve(result).then(
           (value) => done(Exit.succeed(value)),
           (error: unknown) => done(Exit.fail(error))

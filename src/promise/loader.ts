@@ -103,10 +103,16 @@ const create = <K, V, Timed, Encoded>(
   const kind = makeKind()
   const host = hostFor(options)
   const callbacks = promiseCallbacks(label, options, kind.run({ host, label }))
-  const { cache, name } = options
-  // In a store of its own, any namespace will do.
-  const namespace = cache?.store === undefined ? "" : name
-  const core = buildLoader(host, label, options, kind, callbacks, cache && storeOf(label, cache.store), namespace)
+  const { cache } = options
+  const core = buildLoader(
+    host,
+    label,
+    options,
+    kind,
+    callbacks,
+    cache && storeOf(label, cache.store),
+    cache?.store === undefined
+  )
   return closeable(loaderFace(core), () => core.close())
 }
 

@@ -70,14 +70,17 @@ export const callOf =
 const exitOfAnswer = <A>(answer: A | Error): Exit.Exit<A, unknown> =>
   isError(answer) ? Exit.fail(answer) : Exit.succeed(answer)
 
+/** It is asked of every row, and Effect's own test is slower, as all its callers share one property lookup. */
+const isThenable = <A>(value: A | PromiseLike<A>): value is PromiseLike<A> =>
+  // Only `then` is read, and it may be anything.
+  typeof (value as Partial<PromiseLike<A>> | null)?.then === "function"
+
 /** An `Error` in a slot fails that item alone, and a promise answers it when it settles. */
 export const toSlot = <A>(answer: A | Error | PromiseLike<A | Error>): Slot<A, unknown> => {
   if (typeof answer !== "object") return answer
   if (isError(answer)) return new Failed(Cause.fail(answer))
   // A promise is watched at once, so that its rejection is handled even if nobody waits for its item any more.
-  return Predicate.isPromiseLike(answer)
-    ? new Promised(Promise.resolve(answer).then(exitOfAnswer<A>, Exit.fail))
-    : answer
+  return isThenable(answer) ? new Promised(Promise.resolve(answer).then(exitOfAnswer<A>, Exit.fail)) : answer
 }
 
 /** A `run` that answers by position. What is not an array passes through, for the engine to refuse. */

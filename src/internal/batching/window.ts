@@ -54,7 +54,8 @@ export const aWindow = ruleWhere(
   (value) => isWindow(value) || aDuration.accepts(value)
 )
 
-export const sendsEmptyBatches = (option: unknown): boolean => isWindow(option) && option.sendsEmptyBatches
+export const sendsEmptyBatches = (option: unknown): boolean =>
+  option !== undefined && isWindow(option) && option.sendsEmptyBatches
 
 /** Starts the window of an option that has passed `aWindow`. */
 export const startWindow = (option: unknown, outlet: Outlet): Timing => {

@@ -41,6 +41,9 @@ export class Shared {
 
 const stores = new WeakMap<Cache.Store, { readonly health: Health; readonly names: Map<string, Shared> }>()
 
+/** For a store that one loader has to itself. An entry in `stores` would keep that loader alive until a full collection. */
+export const unshared = (): Shared => new Shared(new Health(DEFAULT_STORE_TIMEOUT))
+
 export const sharedOf = (store: Cache.Store, name: string): Shared => {
   const { health, names } = getOrCreate(stores, store, () => ({
     health: new Health(millisOr(store.timeout, DEFAULT_STORE_TIMEOUT)),

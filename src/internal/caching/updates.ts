@@ -41,11 +41,14 @@ export class Fill<K, V, E> extends InterceptedFlight<K, V, E> {
   }
 }
 
+/** V8 puts a closure that is written straight to a field in the old heap, where it would keep a finished loader alive. */
+const wallClockOf = (host: Host) => () => host.clock.currentTimeMillisUnsafe()
+
 /** All that one loader puts into its store or takes out of it. */
 export class Updates<V> {
   /** Unset for a store that answers at once. */
   readonly writer: Writer<V> | undefined
-  private readonly now = () => this.host.clock.currentTimeMillisUnsafe()
+  private readonly now: () => number
   private lastComplaint: string | undefined = undefined
 
   constructor(
@@ -55,6 +58,7 @@ export class Updates<V> {
     private readonly policy: Policy<V>,
     private readonly shared: Shared
   ) {
+    this.now = wallClockOf(host)
     this.writer = namespace.immediate === undefined ? new Writer(host, label, namespace, shared) : undefined
   }
 

@@ -34,13 +34,15 @@ export const buildLoader = <K, V, E, Timed, Encoded>(
   kind: Kind<K, V, E, Timed, Encoded>,
   callbacks: Callbacks<K, V, E>,
   store: Cache.Store | undefined,
-  name = options.name
+  isStorePrivate = false
 ): LoaderCore<K, V, E> => {
   const { cache, key } = options
   if (sendsEmptyBatches(options.window))
     throw invalid(label, "window", "one with empty: true", "no heartbeat in a loader")
   const settings = settingsOf(host, label, options, callbacks, kind.oneAtATime)
   if (cache === undefined || store === undefined) return new LoaderCore(settings, key, undefined)
-  if (name === undefined) throw invalid(label, "name", "nothing", "a string, as its namespace in the cache's store")
+  const name = isStorePrivate ? undefined : options.name
+  if (!isStorePrivate && name === undefined)
+    throw invalid(label, "name", "nothing", "a string, as its namespace in the cache's store")
   return new LoaderCore(settings, key, { store, name, policy: policyOf(label, cache, kind) })
 }

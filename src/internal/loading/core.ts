@@ -13,7 +13,7 @@ import type { Settings } from "../batching/settings.ts"
 import { CachedLoads } from "../caching/cachedLoads.ts"
 import type { Policy } from "../caching/policy.ts"
 import type { Changes } from "../caching/changes.ts"
-import { type Shared, sharedOf } from "../caching/shared.ts"
+import { type Shared, sharedOf, unshared } from "../caching/shared.ts"
 import { type Waiter, waitAs, waitFor } from "../runtime/waiter.ts"
 import * as errors from "../support/errors.ts"
 import { idOf, isOwnId, type KeyId } from "../support/key.ts"
@@ -22,7 +22,8 @@ import type { Memo } from "./memo.ts"
 
 export interface Caching<V> {
   readonly store: Cache.Store
-  readonly name: string
+  /** Unset for a store that the loader has to itself. */
+  readonly name: string | undefined
   readonly policy: Policy<V>
 }
 
@@ -54,9 +55,9 @@ export class LoaderCore<K, V, E> {
       return
     }
     const { name, policy, store } = caching
-    const shared = (this.shared = sharedOf(store, name))
+    const shared = (this.shared = name === undefined ? unshared() : sharedOf(store, name))
     this.fetcher = new Fetcher(this.engine, shared.busy)
-    this.cache = new CachedLoads(this.fetcher, store.namespace(name, policy.codec), policy, shared)
+    this.cache = new CachedLoads(this.fetcher, store.namespace(name ?? "", policy.codec), policy, shared)
   }
 
   get stats(): Loader.Stats {

@@ -1,10 +1,16 @@
-/** Finds the inside of an Effect service, so that another face or another service can share it. */
+/** Finds the core of a service, so that another face or another service can share it. */
 import { invalid } from "./options.ts"
 
-const cores = new WeakMap<object, object>()
+/** A field, as an entry in a WeakMap would keep a service that was built for one request until a full collection. */
+const CORE = Symbol()
 
-export const withCore = <S extends object>(inside: object, service: S): S => {
-  cores.set(service, inside)
+interface Marked {
+  /** `service` tells the service itself from a copy, whose methods may be the user's own. */
+  [CORE]?: { readonly service: object; readonly core: object }
+}
+
+export const withCore = <S extends object>(core: object, service: S & Marked): S => {
+  service[CORE] = { service, core }
   return service
 }
 
@@ -16,7 +22,8 @@ export const coreOf = <T>(
   type: abstract new (...args: never) => T,
   takes: string
 ): T => {
-  const inside = service && cores.get(service)
-  if (inside instanceof type) return inside
+  const marked: Marked | undefined = service
+  const found = marked?.[CORE]
+  if (found?.service === service && found?.core instanceof type) return found.core
   throw invalid(label, option, "something else", `${takes} that this library built`)
 }
