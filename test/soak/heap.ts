@@ -1,5 +1,5 @@
 import { setImmediate } from "node:timers/promises"
-import { getHeapSpaceStatistics } from "node:v8"
+import { getHeapCodeStatistics, getHeapStatistics } from "node:v8"
 
 // Node parses a source map when a stack first passes through its file, and keeps it, which would look like a leak.
 process.setSourceMapsEnabled(false)
@@ -10,6 +10,6 @@ export const liveBytes = async (): Promise<number> => {
     await setImmediate()
     globalThis.gc()
   }
-  const spaces = getHeapSpaceStatistics().filter((space) => !space.space_name.startsWith("code"))
-  return spaces.reduce((sum, space) => sum + space.space_used_size, 0)
+  // What V8 keeps about optimised code lies among the ordinary objects, and grows for as long as functions get hot.
+  return getHeapStatistics().used_heap_size - getHeapCodeStatistics().code_and_metadata_size
 }
