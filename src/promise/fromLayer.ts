@@ -34,7 +34,9 @@ export const fromLayer = <R, E>(layer: Layer.Layer<R, E>): App<R> => {
   let runtime: ManagedRuntime.ManagedRuntime<R, E> | undefined
   let isClosed = false
   const build = () => {
-    const forget = Effect.sync(() => void (runtime === made && (runtime = undefined)))
+    const forget = Effect.sync(() => {
+      if (runtime === made) runtime = undefined
+    })
     const made: ManagedRuntime.ManagedRuntime<R, E> = ManagedRuntime.make(Layer.tapCause(layer, () => forget))
     return made
   }

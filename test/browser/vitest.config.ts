@@ -1,4 +1,6 @@
 import { defineConfig } from "vitest/config"
-import base from "../../vitest.config.ts"
+import configFor from "../../vitest.config.ts"
+
+const base = configFor({ mode: "full", command: "serve" })
 
 export default defineConfig({ ...base, test: { ...base.test, include: ["test/browser/*.test.ts"], exclude: [] } })

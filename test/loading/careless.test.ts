@@ -11,7 +11,7 @@ it("a partition that is changed while its load waits never files one tenant's ro
   const loader = createLoader({
     cache: {},
     partition: () => asking,
-    run: (keys, { partition }) => keys.map((key) => `${partition.tenant}${key}`)
+    run: (keys, { partition }) => keys.map((key) => partition.tenant + key)
   })
   const load = (who, key) => ((asking = who), outcome(loader.load(key)))
   const admin = { tenant: "a" }

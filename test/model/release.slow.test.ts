@@ -1,14 +1,10 @@
 // The first release mixes requests and gets stuck. Schedules that did not notice would prove nothing of a later one.
-import { execFileSync } from "node:child_process"
-import { mkdtempSync, realpathSync, rmSync, symlinkSync } from "node:fs"
-import { tmpdir } from "node:os"
-import { join, resolve } from "node:path"
 import { expect, it, onTestFinished } from "vitest"
 import { facesOf } from "../support/faces.ts"
+import { checkOutRelease, hasRelease } from "../support/release.ts"
 import { playRequests } from "./requests/play.ts"
 import { requestScheduleOf } from "./requests/schedule.ts"
 
-const RELEASE = "64e460d"
 const SCHEDULES = 1000
 
 const FAULTS = [
@@ -26,27 +22,28 @@ const FAULTS = [
 ]
 
 const facesOfRelease = async () => {
-  const folder = realpathSync(mkdtempSync(join(tmpdir(), "release-")))
-  onTestFinished(() => rmSync(folder, { recursive: true }))
-  const archive = execFileSync("git", ["archive", RELEASE, "src", "package.json"], { maxBuffer: 2 ** 26 })
-  execFileSync("tar", ["-x", "-C", folder], { input: archive })
-  symlinkSync(resolve("node_modules"), join(folder, "node_modules"))
-  return facesOf(await import(join(folder, "src/index.ts")), await import(join(folder, "src/promise/index.ts")))
+  const release = checkOutRelease()
+  onTestFinished(release.remove)
+  return facesOf(await release.load("index.ts"), await release.load("promise/index.ts"))
 }
 
-it("the schedules of requests find each fault of the first release", { timeout: 600_000 }, async () => {
-  const faces = await facesOfRelease()
-  const counts: Record<string, { Effect: number; Promise: number }> = {}
-  for (let index = 0; index < SCHEDULES; index++) {
-    const schedule = requestScheduleOf(2 * index)
-    const { violations } = await playRequests(schedule, faces)
-    const kinds = new Set(violations.map(({ kind }) => kind))
-    for (const row of ["played", ...(kinds.size > 0 ? ["failed", ...kinds] : [])]) {
-      counts[row] ??= { Effect: 0, Promise: 0 }
-      counts[row][schedule.face]++
+it.runIf(hasRelease())(
+  "the schedules of requests find each fault of the first release",
+  { timeout: 600_000 },
+  async () => {
+    const faces = await facesOfRelease()
+    const counts: Record<string, { Effect: number; Promise: number }> = {}
+    for (let index = 0; index < SCHEDULES; index++) {
+      const schedule = requestScheduleOf(2 * index)
+      const { violations } = await playRequests(schedule, faces)
+      const kinds = new Set(violations.map(({ kind }) => kind))
+      for (const row of ["played", ...(kinds.size > 0 ? ["failed", ...kinds] : [])]) {
+        counts[row] ??= { Effect: 0, Promise: 0 }
+        counts[row][schedule.face]++
+      }
     }
+    console.table(counts)
+    expect(FAULTS.filter((fault) => counts[fault] === undefined)).toEqual([])
+    expect(counts["the schedule could not be played"]).toBeUndefined()
   }
-  console.table(counts)
-  expect(FAULTS.filter((fault) => counts[fault] === undefined)).toEqual([])
-  expect(counts["the schedule could not be played"]).toBeUndefined()
-})
+)

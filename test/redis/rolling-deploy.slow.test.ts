@@ -1,8 +1,4 @@
 // The first release and this code on one Redis. Each has its own modules and its own client, and they share nothing else.
-import { execFileSync } from "node:child_process"
-import { mkdtempSync, realpathSync, rmSync, symlinkSync } from "node:fs"
-import { tmpdir } from "node:os"
-import { join, resolve } from "node:path"
 import * as promiseNow from "effect-batchloader/promise"
 import * as redisNow from "effect-batchloader/redis"
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest"
@@ -10,24 +6,19 @@ import { reaches } from "../queue/support.ts"
 import { range } from "../support/effect.ts"
 import { gate } from "../support/promise.ts"
 import { hasRedis, startRedis } from "../support/redis-server.mjs"
+import { checkOutRelease, hasRelease } from "../support/release.ts"
 import { consoleLines, eventually, freshPrefix, ioCluster, ioRedis, PATIENT, startCluster } from "./cache-support.ts"
 import { PACKAGES } from "./clients.ts"
 
-describe.runIf(hasRedis())("side by side", () => {
+describe.runIf(hasRedis() && hasRelease())("side by side", () => {
   const code = { new: { ...promiseNow, ...redisNow }, old: undefined }
-  let cluster, folder, server
+  let cluster, release, server
   beforeAll(async () => {
-    folder = realpathSync(mkdtempSync(join(tmpdir(), "release-")))
-    const archive = execFileSync("git", ["archive", "64e460d", "src", "package.json"], { maxBuffer: 2 ** 26 })
-    execFileSync("tar", ["-x", "-C", folder], { input: archive })
-    symlinkSync(resolve("node_modules"), join(folder, "node_modules"))
-    code.old = {
-      ...(await import(join(folder, "src/promise/index.ts"))),
-      ...(await import(join(folder, "src/redis/index.ts")))
-    }
+    release = checkOutRelease()
+    code.old = { ...(await release.load("promise/index.ts")), ...(await release.load("redis/index.ts")) }
     ;[server, cluster] = await Promise.all([startRedis(), startCluster()])
   })
-  afterAll(() => (rmSync(folder, { recursive: true }), Promise.all([server.stop(), cluster.stop()])))
+  afterAll(() => (release.remove(), Promise.all([server.stop(), cluster.stop()])))
 
   describe.each([
     ["one server", () => ioRedis(server)],

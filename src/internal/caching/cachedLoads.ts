@@ -35,9 +35,11 @@ export class CachedLoads<K, V, E> {
     this.host = host
     this.updates = new Updates(host, label, namespace, policy, shared)
     if (namespace.immediate !== undefined) return
-    this.reader = new Reader(host, label, namespace, shared, (id, found) => {
+    const afterLease = (id: KeyId, found: Found<V>) => {
       if (this.fillOf(id)?.found.lease !== found.lease) this.updates.giveBack(id, found)
-    })
+    }
+    const answersAtOnce = ({ entry }: Found<V>) => entry !== undefined && this.isWithin(entry, policy.staleFor)
+    this.reader = new Reader(host, label, namespace, shared, afterLease, answersAtOnce)
   }
 
   /** The keys that wait for the store. */

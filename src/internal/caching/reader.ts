@@ -39,7 +39,10 @@ class Read<V> extends InterceptedFlight<string, Found<V>, never> {
   /** Its callers hear of it one by one, and what the first does next, such as `clear`, still reaches the others. */
   private tellNext(found: Found<V>): void {
     const { answering } = this.reader
-    this.takeWaiter()?.settle(Exit.succeed(found))
+    const exit = Exit.succeed(found)
+    // Those who go on to a fetch run no foreign code, and must all be in it before it can end or be flushed.
+    do this.takeWaiter()?.settle(exit)
+    while (this.hasWaiters && !this.reader.answersAtOnce(found))
     if (this.hasWaiters) {
       answering.add(this)
       return deliver(this.tellNext.bind(this, found))
@@ -68,7 +71,9 @@ export class Reader<V> {
     label: string,
     namespace: Cache.Namespace<V>,
     { busy, health }: Shared,
-    readonly afterLease: (id: KeyId, found: Found<V>) => void
+    readonly afterLease: (id: KeyId, found: Found<V>) => void,
+    /** Whether the callers of a read that found this are answered with no fetch. */
+    readonly answersAtOnce: (found: Found<V>) => boolean
   ) {
     this.flights = new Flights(label, busy)
     this.engine = storeEngine(host, label, (keys) => {
