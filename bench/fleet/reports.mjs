@@ -40,6 +40,7 @@ export const quota = async ({ quick }) => {
   const calls = { limits: { rate: { limit: 200, per: 1000 } }, load: { callers: 25 } }
   const cases = [
     { ...calls, ...OURS },
+    { ...calls, label: "this library, `headroom` 0.05", storeOptions: { headroom: 0.05 } },
     // It refills a reservoir only when it hears from a client, which by default may take 5 seconds.
     { ...calls, ...BOTTLENECK, label: "Bottleneck, `reservoir`", heartbeatInterval: 50 },
     { ...calls, ...BOTTLENECK, label: "Bottleneck, `minTime`", spaced: true },
