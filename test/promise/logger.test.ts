@@ -102,7 +102,7 @@ it("a queue's consumer logs to the queue's logger", async () => {
   await queue.offer(1)
   queue.consume({ run: () => Promise.reject(refused) })
   await vi.waitFor(
-    () => expect(logger.error).toHaveBeenCalledWith(expect.stringContaining("1 item failed"), refused),
+    () => expect(logger.error).toHaveBeenCalledWith(expect.stringContaining("1 items failed"), refused),
     20_000
   )
 })

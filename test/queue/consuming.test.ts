@@ -169,7 +169,7 @@ describe("a failed item", () => {
       expect(yield* queue.deadLetters()).toEqual([
         { id: ids[0], payload: "7", reason: "Failed", message: "refused", attempts: 4, diedAt: 6000 }
       ])
-      expect(lines).toEqual(['Error: Queue "jobs": 1 item became a dead letter (Failed)'])
+      expect(lines).toEqual(['Error: Queue "jobs": 1 items became dead letters (Failed)'])
     })
   )
 
@@ -177,7 +177,7 @@ describe("a failed item", () => {
     Effect.gen(function* () {
       const db = refusing(0)
       const { lines } = yield* consuming(range(3), db, { maxSize: 1 })
-      expect([db.calls, lines]).toEqual([[[0], [1], [2]], ['Error: Queue "jobs": 1 item failed']])
+      expect([db.calls, lines]).toEqual([[[0], [1], [2]], ['Error: Queue "jobs": 1 items failed']])
     })
   )
 
@@ -283,7 +283,7 @@ describe("a lease", () => {
       const { b, lines, queue } = yield* takenOver(a)
       yield* a.release(0)
       yield* expectStats(queue, { leased: 1 })
-      expect(lines).toContain('Warn: Queue "jobs": the lease on 1 item was lost to another')
+      expect(lines).toContain('Warn: Queue "jobs": the lease on 1 items was lost to another')
       yield* b.release(0)
       yield* expectStats(queue, {})
     })

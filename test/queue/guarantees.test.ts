@@ -78,7 +78,7 @@ const suite = (makeStore) => {
     await reaches(queue, { dead: 1 })
     expect(await queue.deadLetters()).toMatchObject([{ payload: "1", message: "Error: refused" }])
     await eventually(() =>
-      expect(logger.error).toHaveBeenCalledWith('Queue "jobs": 1 item failed', new Error("refused"))
+      expect(logger.error).toHaveBeenCalledWith('Queue "jobs": 1 items failed', new Error("refused"))
     )
   })
 

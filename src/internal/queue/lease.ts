@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import type * as Cache from "../../Cache.ts"
 import type * as DurableQueue from "../../DurableQueue.ts"
 import type { QueueError } from "../../Errors.ts"
-import { counted } from "../support/wording.ts"
 import type { Backend } from "./backend.ts"
 import { type Policy, Verdicts } from "./policy.ts"
 
@@ -45,11 +44,7 @@ export class Lease<A> {
         if (items.length === 0) return undefined
         lease.isFull = full
         const { host, label } = source.backend
-        if (lapsed)
-          host.log(
-            "Warn",
-            `${label}: the lease on ${counted(items.length, "item")} ran out, so the batch is taken back`
-          )
+        if (lapsed) host.log("Warn", `${label}: the lease on ${items.length} items ran out, so they are taken back`)
         else lease.decode(items)
         if (lease.held.length > 0) return lease
         yield* lease.settle((verdicts) => {
@@ -76,10 +71,7 @@ export class Lease<A> {
       (stood) => {
         if (stood && dead.length > 0) {
           const reasons = [...new Set(dead.map(({ reason }) => reason))].join(", ")
-          backend.host.log(
-            "Error",
-            `${backend.label}: ${counted(dead.length, "item")} became ${dead.length === 1 ? "a dead letter" : "dead letters"} (${reasons})`
-          )
+          backend.host.log("Error", `${backend.label}: ${dead.length} items became dead letters (${reasons})`)
         }
         return stood
       }

@@ -16,7 +16,6 @@ import type { Host } from "../runtime/host.ts"
 import { chain, type Work } from "../runtime/work.ts"
 import { NOTHING, Quota, ratesOf } from "../limiting/quota.ts"
 import { getOrCreate } from "../support/getOrCreate.ts"
-import { counted } from "../support/wording.ts"
 import { DEFAULT_TIMEOUT } from "../limiting/rules.ts"
 import { Outage } from "./backend.ts"
 import { deliveriesOf, type Held, itemsOf, type Lease } from "./lease.ts"
@@ -103,8 +102,7 @@ export class Runner<A, E> {
         })
       )
       const stood = yield* new Outage(this.host, `${this.label}: settling a batch`).outlast(settle)
-      if (!stood)
-        this.host.log("Warn", `${this.label}: the lease on ${counted(lease.held.length, "item")} was lost to another`)
+      if (!stood) this.host.log("Warn", `${this.label}: the lease on ${lease.held.length} items was lost to another`)
       for (const { cause, held } of failures.values()) yield* this.report(cause, held)
     })
   }
@@ -167,7 +165,7 @@ export class Runner<A, E> {
   private report(cause: Cause.Cause<unknown>, held: Array<Held<A>>): Effect.Effect<unknown> {
     const { host, label } = this
     const { onError } = this.handlers
-    if (onError === undefined) return Effect.logError(`${label}: ${counted(held.length, "item")} failed`, cause)
+    if (onError === undefined) return Effect.logError(`${label}: ${held.length} items failed`, cause)
     const told = within(host, `${label}, onError`, this.engine.settings.limiter.timeout ?? DEFAULT_TIMEOUT, () =>
       effectOfHook(onError(cause, itemsOf(held), deliveriesOf(held)))
     )
