@@ -1,4 +1,4 @@
-/** The inside of both timekeepers: a task gathers, may wait for a `Turn`, and runs as an `Execution`. */
+/** The core of both timekeepers: a task gathers, may wait for a `Turn`, and runs as an `Execution`. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

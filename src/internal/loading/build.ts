@@ -1,4 +1,4 @@
-/** Checks a loader's options and builds its inside, for either face. */
+/** Checks a loader's options and builds its core, for either face. */
 import type * as Cache from "../../Cache.ts"
 import type * as Loader from "../../Loader.ts"
 import { type Plain, settingsOf, type Callbacks } from "../batching/settings.ts"

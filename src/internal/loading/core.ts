@@ -30,7 +30,7 @@ export interface Caching<V> {
 const flushOf = <I, A, E>(engine: Engine<I, A, E>) =>
   waitFor<Batcher.FlushResult, never>((waiter) => engine.flush(waiter))
 
-/** The inside of a Loader: Cache, then Dedupe, then Batcher. */
+/** The core of a Loader: Cache, then Dedupe, then Batcher. */
 export class LoaderCore<K, V, E> {
   readonly label: string
   readonly engine: Engine<K, V, E>

@@ -26,7 +26,7 @@ type Failure = QueueError | BatchError
 /** Dead letters in one call of the store. */
 const PAGE = 1000
 
-/** The inside of a queue, which both faces call. A bad option is thrown, or is a defect where there is an Effect. */
+/** The core of a queue, which both faces call. A bad option is thrown, or is a defect where there is an Effect. */
 export class QueueCore<A> {
   readonly offers: Offers<A>
   private readonly label: string

@@ -35,7 +35,7 @@ interface Part {
   readonly ids: Ids
 }
 
-/** A part in the engine. Its caller has a seat for as long as it waits. */
+/** A part in the engine. Its caller has `waitingOn` set for as long as it waits. */
 interface Queued {
   readonly part: Part
   readonly caller: Waiter<Ids, Failure>
