@@ -34,6 +34,17 @@ describe("a chain of 2,000 tasks, each started by the last, gives its value", ()
   })
 })
 
+it("a chain of 5,000 effects, deeper than the stack, gives its value and can be interrupted", async () => {
+  const [time, limiter] = [virtualTime(), build(Limiter.make())]
+  const call = (n, last) => limiter.run(Effect.suspend(() => (n === 0 ? last : call(n - 1, last))))
+  expect(await time.finish(Effect.runPromise(call(5000, Effect.succeed("last"))))).toBe("last")
+  const endless = Effect.runFork(call(5000, Effect.never))
+  await time.settle()
+  endless.interruptUnsafe()
+  await time.settle()
+  expect([endless.pollUnsafe()?._tag, Effect.runSync(limiter.stats).idle]).toEqual(["Failure", true])
+})
+
 it("a caller whose handler throws as it gets its turn keeps nobody else from theirs", async () => {
   const time = virtualTime()
   consoleLines()

@@ -6,6 +6,7 @@ import type { BatchError } from "../../Errors.ts"
 import type * as Limiter from "../../Limiter.ts"
 import type { Cancel } from "../runtime/host.ts"
 import { deliver, guarded } from "../runtime/outbox.ts"
+import { timeoutWith } from "../runtime/timeout.ts"
 import type { Done } from "../runtime/work.ts"
 import * as errors from "../support/errors.ts"
 import { aString, check, ruleWhere, table } from "../support/options.ts"
@@ -83,10 +84,7 @@ export const limited = <A, E, R>(
       })
       return Deferred.await(admitted)
     })
-    const run = Effect.timeoutOrElse(effect, {
-      duration: timeout,
-      orElse: () => Effect.fail(errors.runTimeout(label, timeout))
-    })
+    const run = timeout === Infinity ? effect : timeoutWith(effect, timeout, () => errors.runTimeout(label, timeout))
     return Effect.onExitPrimitive(Effect.andThen(enter, run), (exit) => {
       if (turn === undefined) stopWaiting?.()
       else endTurn(limiter, turn, exit)

@@ -129,16 +129,22 @@ export class Execution<A, E> implements Waitable, Running {
 const MOST_NESTED = 32
 let nested = 0
 
-/** Starts user code on its caller's stack, as a Dedupe and a limiter promise to, unless it is deep in a chain of such. */
-export const startOnStack = (host: Host, start: () => void): void => {
-  if (nested >= MOST_NESTED) return host.soon(start)
+const nesting = <A>(start: () => A): A => {
   nested++
   try {
-    start()
+    return start()
   } finally {
     nested--
   }
 }
+
+/** Starts user code on its caller's stack, as a Dedupe and a limiter promise to, unless it is deep in a chain of such. */
+export const startOnStack = (host: Host, start: () => void): void =>
+  nested < MOST_NESTED ? nesting(start) : host.soon(start)
+
+/** `startOnStack`, for a fiber. */
+export const forkOnStack = <A, E>(context: Context.Context<never>, effect: Effect.Effect<A, E>): Fiber.Fiber<A, E> =>
+  nesting(() => Effect.runForkWith(context)(nested <= MOST_NESTED ? effect : Effect.andThen(Effect.yieldNow, effect)))
 
 /** Runs `call` as an execution and waits for it, for `timeout` milliseconds at most. */
 export const within = <A, E>(
