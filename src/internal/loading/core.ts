@@ -81,8 +81,7 @@ export class LoaderCore<K, V, E> {
     if (this.engine.closed !== undefined) return this.engine.closed
     const partition = partitionOf(this.engine.settings, key)
     const id = this.identify(key, partition)
-    if (memo !== undefined) return memo.hit(id) ?? waitAs(fiber, (waiter) => memo.fill(id, partition, key, waiter))
-    return this.cache?.hit(id) ?? waitAs(fiber, (waiter) => this.joinAs(id, partition, key, waiter))
+    return (memo ?? this.cache)?.hit(id) ?? this.wait(fiber, id, partition, key, memo)
   }
 
   join(key: K, waiter: Waiter<V, E | BatchError>, memo?: Memo<K, V, E>): void {
@@ -180,6 +179,19 @@ export class LoaderCore<K, V, E> {
       if (!this.stats.idle) this.cancel(errors.closed(this.label))
       return Effect.andThen(abort(this.engine), this.written())
     })
+  }
+
+  /** Apart from `load`, so that a hit allocates nothing for the closure. */
+  private wait(
+    fiber: Fiber.Fiber<unknown, unknown>,
+    id: KeyId,
+    partition: Partition,
+    key: K,
+    memo: Memo<K, V, E> | undefined
+  ) {
+    return waitAs<V, E | BatchError>(fiber, (waiter) =>
+      memo === undefined ? this.joinAs(id, partition, key, waiter) : memo.fill(id, partition, key, waiter)
+    )
   }
 
   private written(): Effect.Effect<void> {

@@ -35,6 +35,7 @@ const SETTLED = Promise.resolve()
  */
 export class Host {
   private microtasks = 0
+  private foundClock: Clock.Clock | undefined = undefined
 
   /** @param callers Fibers take turns on the scheduler; promises take turns as microtasks. */
   constructor(
@@ -43,7 +44,7 @@ export class Host {
   ) {}
 
   get clock(): Clock.Clock {
-    return Context.get(this.context, Clock.Clock)
+    return (this.foundClock ??= Context.get(this.context, Clock.Clock))
   }
 
   get scheduler(): Scheduler.Scheduler {
